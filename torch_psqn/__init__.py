@@ -1,0 +1,1 @@
+"""A PyTorch optimizer for losses that are sums of many small terms."""
