@@ -1,0 +1,115 @@
+cmake_minimum_required(VERSION 3.24)
+project(torch_psqn LANGUAGES NONE)
+
+set(PSQN_MODULES "tape;sparse;quasi_newton" CACHE STRING "Directories of csrc/ to build")
+option(PSQN_CUDA "Build the CUDA kernels if nvcc is found" ON)
+option(PSQN_OPENMP "Use threads if the compiler has OpenMP" ON)
+option(PSQN_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
+
+include(CheckLanguage)
+check_language(CXX)
+if(NOT CMAKE_CXX_COMPILER)
+  message(WARNING "No C++ compiler: torch_psqn is installed without its native kernels.")
+  return()
+endif()
+enable_language(CXX)
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR MSVC)
+  message(WARNING "The native kernels need GCC or Clang: torch_psqn is installed without them.")
+  return()
+endif()
+
+find_package(Python 3.11 COMPONENTS Interpreter Development.Module)
+if(NOT Python_Development.Module_FOUND)
+  message(WARNING "No Python headers: torch_psqn is installed without its native kernels.")
+  return()
+endif()
+
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CUDA_STANDARD 17)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_CUDA_VISIBILITY_PRESET hidden)
+
+if(PSQN_SANITIZE)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
+  add_link_options(-fsanitize=address,undefined)
+  set(PSQN_CUDA OFF)
+endif()
+
+execute_process(COMMAND "${Python_EXECUTABLE}" -m nanobind --cmake_dir
+                OUTPUT_VARIABLE nanobind_ROOT OUTPUT_STRIP_TRAILING_WHITESPACE)
+find_package(nanobind CONFIG REQUIRED)
+
+if(PSQN_OPENMP)
+  find_package(OpenMP COMPONENTS CXX)
+endif()
+
+if(PSQN_CUDA)
+  check_language(CUDA)
+endif()
+if(PSQN_CUDA AND CMAKE_CUDA_COMPILER)
+  set(with_cuda ON)
+  # PTX for the oldest GPU of CUDA 13 runs on every later one, and keeps the build short.
+  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
+    set(CMAKE_CUDA_ARCHITECTURES 75-virtual)
+  endif()
+  # The static runtime looks for the driver at its first call, so the import needs none.
+  set(CMAKE_CUDA_RUNTIME_LIBRARY Static)
+  enable_language(CUDA)
+endif()
+
+set(simd_levels portable)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm")
+  set(with_x86_levels ON)
+  # In rising order: of an inline function that several levels share, the linker keeps the first.
+  list(APPEND simd_levels avx2 avx512)
+endif()
+set(simd_flags_avx2 -mavx2 -mfma)
+set(simd_flags_avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mprefer-vector-width=512)
+
+add_library(psqn_options INTERFACE)
+target_include_directories(psqn_options INTERFACE csrc)
+target_compile_definitions(psqn_options INTERFACE
+  PSQN_WITH_CUDA=$<BOOL:${with_cuda}> PSQN_WITH_X86_LEVELS=$<BOOL:${with_x86_levels}>)
+# Nothing reads errno or the exception flags, and keeping them stops vectorisation.
+target_compile_options(psqn_options INTERFACE
+  "$<$<COMPILE_LANGUAGE:CXX>:-Wall;-Wextra;-fno-math-errno;-fno-trapping-math;-fopenmp-simd>"
+  "$<$<COMPILE_LANGUAGE:CUDA>:--expt-relaxed-constexpr>")
+if(OpenMP_CXX_FOUND)
+  target_link_libraries(psqn_options INTERFACE OpenMP::OpenMP_CXX)
+endif()
+
+# Builds torch_psqn.kernels._<name> from csrc/<name>/, as csrc/common/module.h describes.
+function(psqn_add_module name)
+  file(GLOB_RECURSE sources CONFIGURE_DEPENDS csrc/${name}/*.cpp)
+  file(GLOB_RECURSE simd_sources CONFIGURE_DEPENDS csrc/${name}/*.simd.cpp)
+  file(GLOB_RECURSE cuda_sources CONFIGURE_DEPENDS csrc/${name}/*.cu)
+  list(FILTER sources EXCLUDE REGEX "\\.simd\\.cpp$")
+  if(NOT sources)
+    return()
+  endif()
+
+  nanobind_add_module(_${name} NB_STATIC NOMINSIZE NB_DOMAIN torch_psqn ${sources})
+  target_link_libraries(_${name} PRIVATE psqn_options)
+  if(with_cuda)
+    target_sources(_${name} PRIVATE ${cuda_sources})
+  endif()
+  if(simd_sources)
+    foreach(level IN LISTS simd_levels)
+      add_library(${name}_${level} OBJECT ${simd_sources})
+      target_link_libraries(${name}_${level} PRIVATE psqn_options)
+      target_compile_definitions(${name}_${level} PRIVATE PSQN_SIMD=${level})
+      target_compile_options(${name}_${level} PRIVATE ${simd_flags_${level}})
+      target_link_libraries(_${name} PRIVATE $<TARGET_OBJECTS:${name}_${level}>)
+      add_dependencies(_${name} ${name}_${level})
+    endforeach()
+  endif()
+  install(TARGETS _${name} LIBRARY DESTINATION torch_psqn/kernels)
+endfunction()
+
+foreach(name IN LISTS PSQN_MODULES)
+  psqn_add_module(${name})
+endforeach()

@@ -1,0 +1,1 @@
+"""Native kernels, and the choice between them and torch."""
