@@ -1,0 +1,168 @@
+"""Partitioned quasi-Newton operators that keep each element's last few pairs."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_psqn.operators.quasi_newton import QuasiNewtonOperator, allowed_updates
+from torch_psqn.operators.safeguards import Pairs, Update, choose_update, fitted_scale, row_norm
+
+
+class LimitedMemoryOperator(QuasiNewtonOperator):
+    """PLBFGS, PLSR1 and PLSE (the paper's Algorithm 6.1); with one element, L-BFGS and L-SR1.
+
+    Each element is Bᵢ = λᵢI + Σ weight·vector·vectorᵀ, with two terms per pair: y, and the
+    unrolled vector, which is Bs for BFGS and y - Bs for SR1 (where y has weight 0). Both kinds of
+    pair thus share one history. The unrolled vectors depend on λᵢ and on the older pairs, so each
+    update rebuilds them and applies the safeguards again.
+
+    No term's norm exceeds peakᵢ / cosine, where peakᵢ is the largest of `scale` and the
+    element's ratios ‖y‖/‖s‖ so far. A Lipschitz gradient bounds those ratios, which gives the
+    paper's Lemma 3 with no constant that depends on the scale of the loss. λᵢ has the same bound.
+
+    Args:
+        rule: "bfgs"; "sr1"; or "se", BFGS where the curvature is positive and SR1 elsewhere.
+        native: run products and updates in the compiled kernels.
+        memory: pairs kept per element.
+        scale: λᵢ at the start.
+        rescale: set λᵢ to yᵀy/sᵀy of the element's last pair with positive curvature.
+    """
+
+    def __init__(
+        self,
+        index: Tensor,
+        size: int,
+        dtype: torch.dtype,
+        *,
+        rule: str,
+        native: bool,
+        memory: int = 5,
+        scale: float = 1.0,
+        rescale: bool = True,
+    ) -> None:
+        super().__init__(index, size, dtype, native=native, scale=scale)
+        if memory < 1:
+            raise ValueError(f"memory must be at least 1, not {memory}")
+        n, k = index.shape
+        self._rescale = rescale
+        self._allowed = allowed_updates(rule, index)
+        self._scales = index.new_full((n,), scale, dtype=dtype)
+        self._peaks = self._scales.clone()
+        # The newest pair is last, and unused slots are 0. Pair j has its y in row 2j of the
+        # vectors and its unrolled vector in row 2j + 1.
+        self._steps = index.new_zeros((n, memory, k), dtype=dtype)
+        self._vectors = index.new_zeros((n, 2 * memory, k), dtype=dtype)
+        self._weights = index.new_zeros((n, 2 * memory), dtype=dtype)
+
+    @staticmethod
+    def bytes_needed(n_elements: int, k: int, dtype: torch.dtype, memory: int = 5) -> int:
+        """The size of the operator's state."""
+        return n_elements * (3 * memory * k + 2 * memory + 3) * dtype.itemsize
+
+    def add_product(self, v: Tensor, out: Tensor) -> None:
+        self._scatter(self._multiply(self._gather(v), self._steps.shape[1]), out)
+
+    def add_diagonal(self, out: Tensor) -> None:
+        diagonal = self._scales[:, None].expand(self._index.shape).clone()
+        for vector, weight in zip(self._vectors.unbind(1), self._weights.unbind(1), strict=True):
+            if self._may_repeat:
+                vector = torch.zeros_like(vector).scatter_add_(1, self._first_copy, vector)
+            diagonal.addcmul_(vector * weight[:, None], vector)
+        self._scatter(diagonal, out)
+
+    @torch.no_grad()
+    def update(self, step: Tensor, y: Tensor) -> None:
+        self._check_pair(step, y)
+        memory = self._steps.shape[1]
+        pairs, length, _ = self._unit_pairs(step, y)
+        peaks = torch.maximum(self._peaks, row_norm(pairs.y))
+        taken = self._choose_update(pairs, memory, peaks).taken
+
+        self._peaks.copy_(torch.where(taken, peaks, self._peaks))
+        self._last_length.copy_(torch.where(taken, length, self._last_length))
+        if self._rescale:
+            curved, scales = fitted_scale(pairs, self._limits)
+            self._scales.copy_(torch.where(taken & curved, scales, self._scales))
+        _push(self._steps, pairs.s, taken)
+        _push(self._vectors[:, ::2], pairs.y, taken)
+
+        for slot in range(memory):
+            pairs = Pairs(self._steps[:, slot], self._vectors[:, 2 * slot])
+            update = self._choose_update(pairs, slot, self._peaks)
+            self._vectors[:, 2 * slot + 1] = update.vector
+            self._weights[:, 2 * slot] = update.y_weight
+            self._weights[:, 2 * slot + 1] = update.weight
+
+    def solve(self, r: Tensor, shift: float) -> Tensor | None:
+        """Return (B + shift·I)⁻¹r, or None if that matrix is not positive definite.
+
+        For an operator of one element and shift ≥ 0. Both vectors have length `size + 1`.
+        """
+        if len(self._index) != 1 or not shift >= 0:
+            raise ValueError(
+                f"solve needs one element and shift >= 0, not {len(self._index)} and {shift}"
+            )
+        # B + shift·I = D + VᵀWV with D and W diagonal: Woodbury's formula applies.
+        diagonal = torch.full_like(r, shift)
+        self._scatter(self._scales.expand(self._index.shape[1]), diagonal)
+        diagonal[-1] = torch.inf
+        if not diagonal.amin() > 0:
+            return None
+        vectors = self._vectors[0]
+        if self._may_repeat:
+            vectors = torch.zeros_like(vectors).index_add_(1, self._first_copy[0], vectors)
+        divided = vectors / self._gather(diagonal)
+
+        # Scaling by √|W| leaves signs for weights, and a small system that is free of units.
+        weights = self._weights[0].to("cpu", torch.float64)
+        roots, signs = weights.abs().sqrt(), weights.sign()
+        gram = roots[:, None] * (divided @ vectors.T).to(weights) * roots
+        core = torch.eye(len(gram), dtype=gram.dtype) + signs[:, None] * gram
+        # Apart from ones, these are the eigenvalues of D⁻¹(B + shift·I).
+        if not core.isfinite().all() or (
+            torch.linalg.eigvals(core).real.amin() <= self._limits.round_off
+        ):
+            return None
+        projected = signs * roots * (divided @ self._gather(r)[0]).to(weights)
+        coefficients = roots * torch.linalg.solve(core, projected)
+        solution = r / diagonal
+        self._scatter(-coefficients.to(r) @ divided, solution)
+        return solution
+
+    def _state(self) -> dict[str, Tensor]:
+        return {
+            "steps": self._steps,
+            "vectors": self._vectors,
+            "weights": self._weights,
+            "scales": self._scales,
+            "peaks": self._peaks,
+            "last_length": self._last_length,
+        }
+
+    def _multiply(self, rows: Tensor, n_slots: int) -> Tensor:
+        """Multiply each row by its element's matrix as of the oldest `n_slots` slots."""
+        vectors = self._vectors[:, : 2 * n_slots]
+        dots = torch.bmm(vectors, rows[:, :, None]).squeeze(2)
+        coefficients = dots * self._weights[:, : 2 * n_slots]
+        product = torch.bmm(coefficients[:, None, :], vectors).squeeze(1)
+        return product.addcmul_(self._scales[:, None], rows)
+
+    def _choose_update(self, pairs: Pairs, n_slots: int, peaks: Tensor) -> Update:
+        bound = (peaks / self._limits.cosine).clamp_max(self._limits.largest)
+        may_bfgs, may_sr1 = self._allowed.unbind(1)
+        bs = self._multiply(pairs.s, n_slots)
+        return choose_update(pairs, bs, may_bfgs, may_sr1, bound, self._limits)
+
+    @cached_property
+    def _first_copy(self) -> Tensor:
+        """For each entry of the index, the first column of its row with the same variable."""
+        ordered, columns = self._index.sort(dim=1, stable=True)
+        return columns.gather(1, torch.searchsorted(ordered, self._index))
+
+
+def _push(history: Tensor, newest: Tensor, taken: Tensor) -> None:
+    """Where `taken`, drop the first row of `history` [N, memory, k] and append `newest`."""
+    slots = history.unbind(1)
+    for slot, successor in zip(slots, (*slots[1:], newest), strict=True):
+        slot.copy_(torch.where(taken[:, None], successor, slot))
