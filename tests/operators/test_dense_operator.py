@@ -10,8 +10,10 @@ RULES = ["bfgs", "sr1", "se", "cs"]
 F64 = torch.float64
 
 
-@pytest.fixture(params=[False], ids=["torch"])
+@pytest.fixture(params=[False, True], ids=["torch", "native"])
 def native(request):
+    if request.param:
+        pytest.importorskip("torch_psqn.kernels._quasi_newton", reason="the kernels are not built")
     return request.param
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_psqn.operators.quasi_newton import QuasiNewtonOperator, allowed_updates
-from torch_psqn.operators.safeguards import choose_update, fitted_scale
+from torch_psqn.operators.safeguards import Pairs, choose_update, fitted_scale
 
 # Matrix entries masked at a time for the diagonal: 32 MB of scratch in float64.
 _CHUNK_ENTRIES = 1 << 22
@@ -17,7 +17,7 @@ class DenseOperator(QuasiNewtonOperator):
         rule: "bfgs"; "sr1"; "se", BFGS where the curvature is positive and SR1 elsewhere; or "cs",
             BFGS where `convex` and SR1 elsewhere.
         native: run products and updates in the compiled kernels.
-        scale: elements start at `scale` times the identity, unless `start` [N, k, k] is given.
+        scale: elements start at `scale` times the identity, or at the symmetric `start` [N, k, k].
         rescale: an element's first usable pair replaces its start by a fitted multiple of the
             identity before it updates it.
 
@@ -55,14 +55,12 @@ class DenseOperator(QuasiNewtonOperator):
             self.matrices.copy_(start.detach())
         else:
             raise ValueError(f"start must have shape {[n, k, k]}, not {list(start.shape)}")
+        self._bind_kernels(self._allowed, rescale, self.matrices)
 
     @staticmethod
     def bytes_needed(n_elements: int, k: int, dtype: torch.dtype) -> int:
         """The size of the operator's state."""
         return n_elements * (k * k + 1) * dtype.itemsize
-
-    def add_product(self, v: Tensor, out: Tensor) -> None:
-        self._scatter(self._multiply(self._gather(v)), out)
 
     def add_diagonal(self, out: Tensor) -> None:
         if not self._may_repeat:
@@ -74,10 +72,7 @@ class DenseOperator(QuasiNewtonOperator):
             same = index[:, :, None] == index[:, None, :]
             out.index_add_(0, index.view(-1), torch.where(same, matrices, 0).sum(2).view(-1))
 
-    @torch.no_grad()
-    def update(self, step: Tensor, y: Tensor) -> None:
-        self._check_pair(step, y)
-        pairs, length, usable = self._unit_pairs(step, y)
+    def _update(self, pairs: Pairs, length: Tensor, usable: Tensor) -> None:
         may_bfgs, may_sr1 = self._allowed.unbind(1)
         restarted = torch.zeros_like(usable)
         if self._rescale:

@@ -54,14 +54,13 @@ class LimitedMemoryOperator(QuasiNewtonOperator):
         self._steps = index.new_zeros((n, memory, k), dtype=dtype)
         self._vectors = index.new_zeros((n, 2 * memory, k), dtype=dtype)
         self._weights = index.new_zeros((n, 2 * memory), dtype=dtype)
+        state = (self._steps, self._vectors, self._weights, self._scales, self._peaks)
+        self._bind_kernels(self._allowed, rescale, *state)
 
     @staticmethod
     def bytes_needed(n_elements: int, k: int, dtype: torch.dtype, memory: int = 5) -> int:
         """The size of the operator's state."""
         return n_elements * (3 * memory * k + 2 * memory + 3) * dtype.itemsize
-
-    def add_product(self, v: Tensor, out: Tensor) -> None:
-        self._scatter(self._multiply(self._gather(v), self._steps.shape[1]), out)
 
     def add_diagonal(self, out: Tensor) -> None:
         diagonal = self._scales[:, None].expand(self._index.shape).clone()
@@ -70,29 +69,6 @@ class LimitedMemoryOperator(QuasiNewtonOperator):
                 vector = torch.zeros_like(vector).scatter_add_(1, self._first_copy, vector)
             diagonal.addcmul_(vector * weight[:, None], vector)
         self._scatter(diagonal, out)
-
-    @torch.no_grad()
-    def update(self, step: Tensor, y: Tensor) -> None:
-        self._check_pair(step, y)
-        memory = self._steps.shape[1]
-        pairs, length, _ = self._unit_pairs(step, y)
-        peaks = torch.maximum(self._peaks, row_norm(pairs.y))
-        taken = self._choose_update(pairs, memory, peaks).taken
-
-        self._peaks.copy_(torch.where(taken, peaks, self._peaks))
-        self._last_length.copy_(torch.where(taken, length, self._last_length))
-        if self._rescale:
-            curved, scales = fitted_scale(pairs, self._limits)
-            self._scales.copy_(torch.where(taken & curved, scales, self._scales))
-        _push(self._steps, pairs.s, taken)
-        _push(self._vectors[:, ::2], pairs.y, taken)
-
-        for slot in range(memory):
-            pairs = Pairs(self._steps[:, slot], self._vectors[:, 2 * slot])
-            update = self._choose_update(pairs, slot, self._peaks)
-            self._vectors[:, 2 * slot + 1] = update.vector
-            self._weights[:, 2 * slot] = update.y_weight
-            self._weights[:, 2 * slot + 1] = update.weight
 
     def solve(self, r: Tensor, shift: float) -> Tensor | None:
         """Return (B + shift·I)⁻¹r, or None if that matrix is not positive definite.
@@ -130,6 +106,26 @@ class LimitedMemoryOperator(QuasiNewtonOperator):
         self._scatter(-coefficients.to(r) @ divided, solution)
         return solution
 
+    def _update(self, pairs: Pairs, length: Tensor, usable: Tensor) -> None:
+        memory = self._steps.shape[1]
+        peaks = torch.maximum(self._peaks, row_norm(pairs.y))
+        taken = usable & self._choose_update(pairs, memory, peaks).taken
+
+        self._peaks.copy_(torch.where(taken, peaks, self._peaks))
+        self._last_length.copy_(torch.where(taken, length, self._last_length))
+        if self._rescale:
+            curved, scales = fitted_scale(pairs, self._limits)
+            self._scales.copy_(torch.where(taken & curved, scales, self._scales))
+        _push(self._steps, pairs.s, taken)
+        _push(self._vectors[:, ::2], pairs.y, taken)
+
+        for slot in range(memory):
+            pairs = Pairs(self._steps[:, slot], self._vectors[:, 2 * slot])
+            update = self._choose_update(pairs, slot, self._peaks)
+            self._vectors[:, 2 * slot + 1] = update.vector
+            self._weights[:, 2 * slot] = update.y_weight
+            self._weights[:, 2 * slot + 1] = update.weight
+
     def _state(self) -> dict[str, Tensor]:
         return {
             "steps": self._steps,
@@ -140,7 +136,10 @@ class LimitedMemoryOperator(QuasiNewtonOperator):
             "last_length": self._last_length,
         }
 
-    def _multiply(self, rows: Tensor, n_slots: int) -> Tensor:
+    def _multiply(self, rows: Tensor) -> Tensor:
+        return self._multiply_oldest(rows, self._steps.shape[1])
+
+    def _multiply_oldest(self, rows: Tensor, n_slots: int) -> Tensor:
         """Multiply each row by its element's matrix as of the oldest `n_slots` slots."""
         vectors = self._vectors[:, : 2 * n_slots]
         dots = torch.bmm(vectors, rows[:, :, None]).squeeze(2)
@@ -151,7 +150,7 @@ class LimitedMemoryOperator(QuasiNewtonOperator):
     def _choose_update(self, pairs: Pairs, n_slots: int, peaks: Tensor) -> Update:
         bound = (peaks / self._limits.cosine).clamp_max(self._limits.largest)
         may_bfgs, may_sr1 = self._allowed.unbind(1)
-        bs = self._multiply(pairs.s, n_slots)
+        bs = self._multiply_oldest(pairs.s, n_slots)
         return choose_update(pairs, bs, may_bfgs, may_sr1, bound, self._limits)
 
     @cached_property

@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_psqn.kernels.quasi_newton import QuasiNewtonKernels, suits
 from torch_psqn.operators.safeguards import Pairs, tolerances, unit_pairs
 
 # Whether a rule may take a BFGS update, and whether it may take an SR1 update.
@@ -42,26 +43,48 @@ class QuasiNewtonOperator(ABC):
             raise ValueError(f"scale must be positive and finite, not {scale}")
         self._index = index.contiguous()
         self._size = size
-        self._native = native
+        self._native = native and suits(index)
+        self._kernels: QuasiNewtonKernels | None = None
         self._limits = tolerances(dtype)
         # The length of the step in each element's last update; 0 before the first.
         self._last_length = index.new_zeros(len(index), dtype=dtype)
 
-    @abstractmethod
     def add_product(self, v: Tensor, out: Tensor) -> None:
         """out += B v."""
+        if self._kernels is None:
+            self._scatter(self._multiply(self._gather(v)), out)
+        else:
+            self._kernels.add_product(v, out)
 
     @abstractmethod
     def add_diagonal(self, out: Tensor) -> None:
         """out += diag(B)."""
 
-    @abstractmethod
+    @torch.no_grad()
     def update(self, step: Tensor, y: Tensor) -> None:
         """Update each element from the global `step` and the change `y` [N, k] of its gradient.
 
         An element whose pair is not finite, is only round-off or fails a safeguard stays as it
         is. `step` should be the difference of the two points as they were stored.
         """
+        if step.shape != (self._size + 1,) or y.shape != self._index.shape:
+            raise ValueError(
+                f"step and y must have shapes {[self._size + 1]} and {list(self._index.shape)}, "
+                f"not {list(step.shape)} and {list(y.shape)}"
+            )
+        if self._kernels is None:
+            longest = torch.maximum(self._last_length, step.abs().amax())
+            self._update(*unit_pairs(self._gather(step), y, longest, self._limits))
+        else:
+            self._kernels.update(step, y)
+
+    @abstractmethod
+    def _multiply(self, rows: Tensor) -> Tensor:
+        """Multiply each row of [N, k] by its element's matrix, in torch."""
+
+    @abstractmethod
+    def _update(self, pairs: Pairs, length: Tensor, usable: Tensor) -> None:
+        """Update the elements in torch, from what `unit_pairs` returns."""
 
     @abstractmethod
     def _state(self) -> dict[str, Tensor]:
@@ -85,16 +108,11 @@ class QuasiNewtonOperator(ABC):
     def _scatter(self, values: Tensor, out: Tensor) -> None:
         out.index_add_(0, self._index.view(-1), values.reshape(-1))
 
-    def _check_pair(self, step: Tensor, y: Tensor) -> None:
-        if step.shape != (self._size + 1,) or y.shape != self._index.shape:
-            raise ValueError(
-                f"step and y must have shapes {[self._size + 1]} and {list(self._index.shape)}, "
-                f"not {list(step.shape)} and {list(y.shape)}"
+    def _bind_kernels(self, allowed: Tensor, rescale: bool, *state: Tensor) -> None:
+        if self._native:
+            self._kernels = QuasiNewtonKernels(
+                self._index, self._size, allowed, self._last_length, state, rescale, self._limits
             )
-
-    def _unit_pairs(self, step: Tensor, y: Tensor) -> tuple[Pairs, Tensor, Tensor]:
-        longest = torch.maximum(self._last_length, step.abs().amax())
-        return unit_pairs(self._gather(step), y, longest, self._limits)
 
     @cached_property
     def _may_repeat(self) -> bool:
