@@ -93,7 +93,7 @@ function(psqn_add_module name)
   endif()
 
   nanobind_add_module(_${name} NB_STATIC NOMINSIZE NB_DOMAIN torch_psqn ${sources})
-  target_link_libraries(_${name} PRIVATE psqn_options)
+  target_link_libraries(_${name} PRIVATE psqn_options ${CMAKE_DL_LIBS})
   if(with_cuda)
     target_sources(_${name} PRIVATE ${cuda_sources})
   endif()
