@@ -12,14 +12,16 @@ using namespace quasi_newton;
 
 namespace {
 
-// A tetrahedron in three dimensions. Beyond it, loops over SIMD registers do as well.
-constexpr int kLargestUnrolled = 12;
+// Products are unrolled up to a tetrahedron in three dimensions. Updates are slow to compile, so
+// they are unrolled only while an element is too short to fill an AVX-512 register of doubles.
+constexpr int kLargestUnrolledProduct = 12;
+constexpr int kLargestUnrolledUpdate = 7;
 
 // Calls body(team, scratch) with the team that suits elements of k variables.
-template <int K = 1, typename T, typename Body>
+template <int LargestUnrolled, int K = 1, typename T, typename Body>
 void with_team(std::int64_t k, Schedule<T>& schedule, int part, Body body) {
-  if constexpr (K <= kLargestUnrolled) {
-    if (k != K) return with_team<K + 1>(k, schedule, part, body);
+  if constexpr (K <= LargestUnrolled) {
+    if (k != K) return with_team<LargestUnrolled, K + 1>(k, schedule, part, body);
     T scratch[kScratchVectors * K];
     body(Unrolled<K>{}, scratch);
   } else {
@@ -52,7 +54,7 @@ void add_product(const Elements& batch, Schedule<T>& schedule, const T* v, T* ou
   parallel_parts(int(schedule.shares.size()), [&](int part) {
     auto& share = schedule.shares[part];
     std::fill(share.sums.begin(), share.sums.end(), T(0));
-    with_team(batch.k, schedule, part, [&](auto team, T* scratch) PSQN_INLINE {
+    const auto multiply_share = [&](auto team, T* scratch) PSQN_INLINE {
       const Elements elements = batch;  // A copy, which no store can alias.
       const Range run = share.elements, held = share.variables;
       const std::int64_t k = team.size();
@@ -65,7 +67,8 @@ void add_product(const Elements& batch, Schedule<T>& schedule, const T* v, T* ou
         for (std::int64_t i = 0; i < k; ++i)
           sums[std::min<std::int64_t>(index[i], held.end) - held.begin] += result[i];
       }
-    });
+    };
+    with_team<kLargestUnrolledProduct>(batch.k, schedule, part, multiply_share);
   });
   add_buffers(schedule, batch.size, out);
 }
@@ -74,11 +77,12 @@ template <typename Elements, typename T>
 void update(const Elements& batch, Schedule<T>& schedule, const Secant<T>& secant) {
   parallel_parts(int(schedule.shares.size()), [&](int part) {
     const Range run = schedule.shares[part].elements;
-    with_team(batch.k, schedule, part, [&](auto team, T* scratch) PSQN_INLINE {
+    const auto update_share = [&](auto team, T* scratch) PSQN_INLINE {
       const Elements elements = batch;
       for (std::int64_t element = run.begin; element < run.end; ++element)
         elements.update(team, element, secant, scratch);
-    });
+    };
+    with_team<kLargestUnrolledUpdate>(batch.k, schedule, part, update_share);
   });
 }
 
