@@ -3,8 +3,10 @@
 #include <nanobind/stl/vector.h>
 
 #include "common/module.h"
+#include "sparse/block_inverse.h"
 #include "sparse/csr.h"
 #include "sparse/element_pattern.h"
+#include "sparse/elimination.h"
 #include "sparse/symmetric_product.h"
 
 namespace psqn {
@@ -68,6 +70,65 @@ void multiply_symmetric(const SymmetricProduct& plan, Array values, Array vector
   });
 }
 
+bool invert_blocks(const BlockInverse& plan, Array values, Array inverse, int threads) {
+  return with_float_type(values.dtype, [&](auto zero) {
+    using T = decltype(zero);
+    return plan.invert(values.checked<const T>("values", plan.nnz()),
+                       inverse.checked<T>("inverse", plan.inverse_size()), threads);
+  });
+}
+
+bool eliminate(const Elimination& plan, Array values, Array factors, Array schur, int threads) {
+  return with_float_type(values.dtype, [&](auto zero) {
+    using T = decltype(zero);
+    return PSQN_DISPATCH(eliminate<T>)(plan, values.checked<const T>("values", plan.nnz),
+                                       factors.checked<T>("factors", plan.factor_size),
+                                       schur.checked<T>("schur", plan.schur_nnz), threads);
+  });
+}
+
+void reduce(const Elimination& plan, Array factors, Array rhs, Array partial, Array reduced,
+            int threads) {
+  with_float_type(factors.dtype, [&](auto zero) {
+    using T = decltype(zero);
+    PSQN_DISPATCH(reduce<T>)(plan, factors.checked<const T>("factors", plan.factor_size),
+                             rhs.checked<const T>("rhs", plan.size),
+                             partial.checked<T>("partial", plan.size),
+                             reduced.checked<T>("reduced", plan.schur_size), threads);
+  });
+}
+
+void substitute(const Elimination& plan, Array factors, Array reduced, Array solution,
+                int threads) {
+  with_float_type(factors.dtype, [&](auto zero) {
+    using T = decltype(zero);
+    PSQN_DISPATCH(substitute<T>)(plan, factors.checked<const T>("factors", plan.factor_size),
+                                 reduced.checked<const T>("reduced", plan.schur_size),
+                                 solution.checked<T>("solution", plan.size), threads);
+  });
+}
+
+void define_elimination(nb::module_& module) {
+  nb::class_<Elimination>(module, "Elimination")
+      .def("__init__",
+           [](Elimination* self, Array indptr, Array indices, Index max_degree) {
+             new (self) Elimination(checked_pattern(indptr, indices), max_degree);
+           })
+      .def_ro("schur_size", &Elimination::schur_size)
+      .def_ro("schur_nnz", &Elimination::schur_nnz)
+      .def_ro("factor_size", &Elimination::factor_size)
+      .def_ro("multiply_adds", &Elimination::multiply_adds)
+      .def("connect", &Elimination::connect, ReleaseGil())
+      .def("schur_pattern",
+           [](const Elimination& plan) {
+             auto [indptr, indices] = plan.schur_pattern();
+             return std::tuple(to_numpy(std::move(indptr)), to_numpy(std::move(indices)));
+           })
+      .def("eliminate", eliminate, ReleaseGil())
+      .def("reduce", reduce, ReleaseGil())
+      .def("substitute", substitute, ReleaseGil());
+}
+
 }  // namespace
 }  // namespace psqn
 
@@ -87,4 +148,13 @@ NB_MODULE(_sparse, m) {
            })
       .def_prop_ro("scratch_size", &SymmetricProduct::scratch_size)
       .def("multiply", multiply_symmetric, ReleaseGil());
+
+  nb::class_<BlockInverse>(m, "BlockInverse")
+      .def("__init__",
+           [](BlockInverse* self, Array indptr, Array indices, Index max_width) {
+             new (self) BlockInverse(checked_pattern(indptr, indices), max_width);
+           })
+      .def("invert", invert_blocks, ReleaseGil());
+
+  define_elimination(m);
 }

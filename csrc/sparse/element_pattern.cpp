@@ -7,12 +7,15 @@
 #include <numeric>
 
 #include "common/parallel.h"
+#include "sparse/chains.h"
 
 namespace psqn {
 namespace {
 
 constexpr std::int64_t kMaxIndex = std::numeric_limits<Index>::max();
 constexpr std::int64_t kGrain = 50'000;
+constexpr std::int64_t kTile = 4096;  // Elements whose indices stay in the cache from pair to pair.
+constexpr Index kWithinChain = -1;
 
 // What one column of a block is paired with.
 struct Partner {
@@ -30,7 +33,7 @@ struct Use {
   Index column, element;
 };
 
-// For each variable, the elements that hold it.
+// For each variable, the elements in which it leads a chain that is paired with another.
 struct Incidence {
   std::vector<Indices> variables;
   std::vector<Column> columns;
@@ -39,7 +42,7 @@ struct Incidence {
 };
 
 void check_block(const ElementBlock& block, Index size) {
-  require(block.count <= kMaxIndex && block.width <= kMaxIndex, "a block is too large");
+  require(block.pair_count <= kMaxIndex, "a block has too many pairs");
   bool in_range = true;
   for (std::int64_t at = 0; at < block.width * block.count; ++at)
     in_range &= std::uint32_t(block.index[at]) <= std::uint32_t(size);
@@ -49,45 +52,81 @@ void check_block(const ElementBlock& block, Index size) {
             "pairs must satisfy 0 <= a <= b < k");
 }
 
-Incidence find_incidence(Index size, const std::vector<ElementBlock>& blocks) {
+// For each pair, the pair of its two chains' leaders, or kWithinChain.
+Indices find_leading_pairs(const ElementBlock& block, const Indices& leader) {
+  const bool chained = std::any_of(leader.begin(), leader.end(),
+                                   [a = 0](Index first) mutable { return first != a++; });
+  Indices pair_of(chained ? block.width * block.width : 0), leading(block.pair_count);
+  for (Index pair = 0; chained && pair < block.pair_count; ++pair) {
+    const auto [a, b] = block.pair(pair);
+    pair_of[a * block.width + b] = pair_of[b * block.width + a] = pair;
+  }
+  for (Index pair = 0; pair < block.pair_count; ++pair) {
+    const auto [a, b] = block.pair(pair);
+    leading[pair] = leader[a] == leader[b] ? kWithinChain
+                    : chained              ? pair_of[leader[a] * block.width + leader[b]]
+                                           : pair;
+  }
+  return leading;
+}
+
+Incidence find_incidence(Index size, const std::vector<ElementBlock>& blocks,
+                         const std::vector<Indices>& leading_pairs) {
   Incidence incidence;
   auto& [variables, columns, first_use, uses] = incidence;
   // Counted two places up, so that filling leaves each variable's start in its own place.
   first_use.assign(std::size_t(size) + 3, 0);
-  for (const ElementBlock& block : blocks)
-    for (std::int64_t at = 0; at < block.width * block.count; ++at)
-      ++first_use[std::size_t(block.index[at]) + 2];
+  std::vector<Indices> searched(blocks.size());
+  for (std::size_t at = 0; at < blocks.size(); ++at) {
+    const ElementBlock& block = blocks[at];
+    Indices position(block.width, -1);
+    const std::size_t base = columns.size();
+    for (Index pair = 0; pair < block.pair_count; ++pair) {
+      if (leading_pairs[at][pair] != pair) continue;
+      const auto [a, b] = block.pair(pair);
+      for (Index end : {a, b})
+        if (position[end] < 0) {
+          position[end] = Index(searched[at].size());
+          searched[at].push_back(end);
+          columns.emplace_back();
+        }
+      Index* slots = block.slots + pair * block.count;
+      columns[base + position[a]].partners.push_back({position[b], slots});
+      columns[base + position[b]].partners.push_back({position[a], slots});
+    }
+    for (Index a : searched[at])
+      for (std::int64_t e = 0; e < block.count; ++e) ++first_use[block.column(a)[e] + 2L];
+  }
   std::partial_sum(first_use.begin(), first_use.end(), first_use.begin());
   uses.resize(first_use.back());
 
-  for (const ElementBlock& block : blocks) {
-    Indices& transposed = variables.emplace_back(block.width * block.count);
-    const Index base = Index(columns.size());
-    columns.resize(base + block.width, {transposed.data(), block.width, {}});
-    for (std::int64_t pair = 0; pair < block.pair_count; ++pair) {
-      const Index a = block.pairs[2 * pair], b = block.pairs[2 * pair + 1];
-      columns[base + a].partners.push_back({b, block.slots + pair * block.count});
-      if (a != b) columns[base + b].partners.push_back({a, block.slots + pair * block.count});
-    }
-    for (Index element = 0; element < block.count; ++element)
-      for (Index a = 0; a < block.width; ++a) {
-        const Index variable = block.index[a * block.count + element];
-        transposed[element * block.width + a] = variable;
-        uses[first_use[std::size_t(variable) + 1]++] = {base + a, element};
+  Index base = 0;
+  for (std::size_t at = 0; at < blocks.size(); ++at) {
+    const std::int64_t width = searched[at].size();
+    Indices& transposed = variables.emplace_back(width * blocks[at].count);
+    for (Index element = 0; element < blocks[at].count; ++element)
+      for (Index a = 0; a < width; ++a) {
+        const Index variable = blocks[at].column(searched[at][a])[element];
+        transposed[element * width + a] = variable;
+        uses[first_use[variable + 1L]++] = {base + a, element};
       }
+    for (Index a = 0; a < width; ++a, ++base)
+      columns[base].variables = transposed.data(), columns[base].width = width;
   }
   return incidence;
 }
 
-// Returns the columns of the rows. Writes their lengths, and each slot's offset within its row.
-Indices build_rows(const Incidence& incidence, Index size, Range rows, Index* lengths) {
+// Returns the columns of the rows, and writes their lengths. The slot of each leading pair gets
+// its offset within its row.
+Indices build_rows(const Incidence& incidence, const Indices& extent, Index size, Range rows,
+                   Index* lengths) {
   struct Entry {
     Index* slot;
     Index column;
   };
   std::vector<Entry> entries;
-  Indices indices, row_columns, offset(size, -1);
-  for (Index row = Index(rows.begin); row < rows.end; ++row) {
+  Indices indices, row_columns, expanded, offset(size, -1);
+  for (Index row = Index(rows.begin); row < rows.end; row += extent[row]) {
     std::size_t count = 0;
     for (auto use = incidence.first_use[row]; use < incidence.first_use[row + 1]; ++use) {
       const auto [which, element] = incidence.uses[use];
@@ -113,28 +152,42 @@ Indices build_rows(const Incidence& incidence, Index size, Range rows, Index* le
       offset[other] = 0;
     }
     std::sort(row_columns.begin() + 1, row_columns.begin() + length);
-    for (Index at = 0; at < length; ++at) offset[row_columns[at]] = at;
+    expanded.clear();
+    for (Index at = 0; at < length; ++at) {
+      const Index first = row_columns[at];
+      offset[first] = Index(expanded.size());
+      for (Index next = first; next < first + extent[first]; ++next) expanded.push_back(next);
+    }
     for (std::size_t at = 0; at < count; ++at) *entries[at].slot = offset[entries[at].column];
     for (Index at = 0; at < length; ++at) offset[row_columns[at]] = -1;
-    indices.insert(indices.end(), row_columns.begin(), row_columns.begin() + length);
-    lengths[row] = length;
+    for (Index place = 0; place < extent[row]; ++place) {
+      indices.insert(indices.end(), expanded.begin() + place, expanded.end());
+      lengths[row + place] = Index(expanded.size()) - place;
+    }
   }
   return indices;
 }
 
-void add_row_starts(const ElementBlock& block, Index size, const Index* indptr, int threads) {
-  const int parts = count_parts(block.pair_count * block.count, kGrain, threads);
-  parallel_parts(parts, [&](int part) {
-    const Range pairs = part_range(block.pair_count, part, parts);
-    for (auto pair = pairs.begin; pair < pairs.end; ++pair) {
-      const Index* a = block.index + block.pairs[2 * pair] * block.count;
-      const Index* b = block.index + block.pairs[2 * pair + 1] * block.count;
+void derive_slots(const ElementBlock& block, const Indices& leading, const Indices& place,
+                  Index size, const Index* indptr, Range elements) {
+  const Index bin = indptr[size];
+  // Leading pairs go last, as the others read their offsets.
+  for (const bool leads : {false, true})
+    for (Index pair = 0; pair < block.pair_count; ++pair) {
+      if ((leading[pair] == pair) != leads) continue;
+      const auto [a, b] = block.pair(pair);
+      const Index *first = block.column(a), *second = block.column(b), shift = place[b] - place[a];
+      const Index* offsets =
+          leading[pair] == kWithinChain ? nullptr : block.slots + leading[pair] * block.count;
       Index* slots = block.slots + pair * block.count;
-      for (std::int64_t e = 0; e < block.count; ++e)
-        slots[e] = a[e] == size || b[e] == size ? indptr[size]
-                                                : indptr[std::min(a[e], b[e])] + slots[e];
+      for (auto e = elements.begin; e < elements.end; ++e) {
+        // Arithmetic in place of a branch that an irregular mesh would make unpredictable.
+        const Index i = first[e], j = second[e], signed_shift = (1 - 2 * (j < i)) * shift;
+        slots[e] = std::max(i, j) == size
+                       ? bin
+                       : indptr[std::min(i, j)] + (offsets ? offsets[e] : 0) + signed_shift;
+      }
     }
-  });
 }
 
 }  // namespace
@@ -146,19 +199,26 @@ Indices build_pattern(Index size, const std::vector<ElementBlock>& blocks, Index
     check_block(block, size);
     entry_count += block.pair_count * block.count;
   }
-  const Incidence incidence = find_incidence(size, blocks);
+  const Chains chains = find_chains(size, blocks);
+  std::vector<Indices> leading_pairs;
+  for (std::size_t at = 0; at < blocks.size(); ++at)
+    leading_pairs.push_back(find_leading_pairs(blocks[at], chains.leader[at]));
+  const Incidence incidence = find_incidence(size, blocks, leading_pairs);
 
   const int parts = count_parts(entry_count, std::max<std::int64_t>(kGrain, size), threads);
   const auto first_row = [&](int part) -> std::int64_t {
     if (part == parts) return size;
     const auto begin = incidence.first_use.begin();
-    return std::lower_bound(begin, begin + size, begin[size] * part / parts) - begin;
+    auto row = std::lower_bound(begin, begin + size, begin[size] * part / parts) - begin;
+    while (row > 0 && chains.extent[row - 1] > 1) ++row;
+    return row;
   };
   std::vector<Indices> pieces(parts);
   std::atomic<bool> out_of_memory = false;
   parallel_parts(parts, [&](int part) {
     try {
-      pieces[part] = build_rows(incidence, size, {first_row(part), first_row(part + 1)}, indptr + 1);
+      const Range rows{first_row(part), first_row(part + 1)};
+      pieces[part] = build_rows(incidence, chains.extent, size, rows, indptr + 1);
     } catch (const std::bad_alloc&) {
       out_of_memory = true;
     }
@@ -171,7 +231,14 @@ Indices build_pattern(Index size, const std::vector<ElementBlock>& blocks, Index
   require(std::int64_t(indices.size()) < kMaxIndex, "the pattern has too many entries for int32");
   indptr[0] = 0;
   std::partial_sum(indptr, indptr + size + 1, indptr);
-  for (const ElementBlock& block : blocks) add_row_starts(block, size, indptr, threads);
+  for (std::size_t at = 0; at < blocks.size(); ++at) {
+    const auto grain = 1 + kGrain / (1 + blocks[at].pair_count);
+    parallel_for(blocks[at].count, grain, threads, [&](std::int64_t begin, std::int64_t end) {
+      for (; begin < end; begin += kTile)
+        derive_slots(blocks[at], leading_pairs[at], chains.place[at], size, indptr,
+                     {begin, std::min(begin + kTile, end)});
+    });
+  }
   return indices;
 }
 
