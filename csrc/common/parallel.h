@@ -6,6 +6,10 @@
 #include <algorithm>
 #include <cstdint>
 
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
 namespace psqn {
 
 struct Range {
@@ -26,7 +30,8 @@ template <typename Body>
 void parallel_parts(int parts, Body&& body) {
   if (parts == 1) return void(body(0));
 #ifdef _OPENMP
-#pragma omp parallel for schedule(static, 1) num_threads(parts)
+  // A team smaller than torch's would make libgomp end the spare threads, and restart them later.
+#pragma omp parallel for schedule(static, 1) num_threads(std::max(parts, omp_get_max_threads()))
 #endif
   for (int part = 0; part < parts; ++part) body(part);
 }

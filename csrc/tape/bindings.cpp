@@ -55,10 +55,11 @@ void run_cuda(const Kernel& kernel, Mode mode, Array z, Array data, Array scalar
       "image", prologue_bytes + program.body.size() * sizeof(Instruction), device);
   with_float_type(kernel.dtype(), [&](auto zero) {
     using T = decltype(zero);
-    T* registers = workspace.checked<T>("workspace", program.registers * threads + uniforms, device);
+    const std::int64_t entries = program.registers * threads;
+    T* registers = workspace.checked<T>("workspace", entries + uniforms, device);
     const CudaMemory<T> memory = {reinterpret_cast<const UniformStep*>(bytes),
                                   reinterpret_cast<const Instruction*>(bytes + prologue_bytes),
-                                  registers + program.registers * threads, registers, threads};
+                                  registers + entries, registers, threads};
     const Job<T> job = kernel.job<T>(mode, z, data, scalars, out, threads / kCudaWarpThreads);
     run_on_cuda(program, job, memory, device, stream);
   });
@@ -83,7 +84,8 @@ NB_MODULE(_tape, module) {
            nb::keep_alive<1, 6>(), ReleaseGil())
       .def_prop_ro("registers", [](const Kernel& self) { return self.program().registers; })
       .def_prop_ro("uniforms", [](const Kernel& self) { return self.program().prologue.size(); })
-      .def_prop_ro("instructions", [](const Kernel& self) { return self.program().body.size() - 1; })
+      .def_prop_ro("instructions",
+                   [](const Kernel& self) { return self.program().body.size() - 1; })
       .def("run_cpu", run_cpu, ReleaseGil());
 #if PSQN_WITH_CUDA
   kernel.def("image", image).def("run_cuda", run_cuda, ReleaseGil());

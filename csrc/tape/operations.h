@@ -13,17 +13,17 @@
   X(mul, 2, a * b)         \
   X(neg, 1, -a)
 
-#define PSQN_SIMPLE_FUNCTIONS(X)              \
-  X(div, 2, a / b)                            \
-  X(abs, 1, std::fabs(a))                     \
+#define PSQN_SIMPLE_FUNCTIONS(X)               \
+  X(div, 2, a / b)                             \
+  X(abs, 1, std::fabs(a))                      \
   X(sign, 1, a > 0 ? T(1) : T(a < 0 ? -1 : 0)) \
-  X(sqrt, 1, std::sqrt(a))                    \
-  X(floor, 1, std::floor(a))                  \
-  X(min, 2, (a < b) | (a != a) ? a : b)       \
-  X(max, 2, (a > b) | (a != a) ? a : b)       \
-  X(lt, 2, a < b ? T(1) : T(0))               \
-  X(le, 2, a <= b ? T(1) : T(0))              \
-  X(eq, 2, a == b ? T(1) : T(0))              \
+  X(sqrt, 1, std::sqrt(a))                     \
+  X(floor, 1, std::floor(a))                   \
+  X(min, 2, (a < b) | (a != a) ? a : b)        \
+  X(max, 2, (a > b) | (a != a) ? a : b)        \
+  X(lt, 2, a < b ? T(1) : T(0))                \
+  X(le, 2, a <= b ? T(1) : T(0))               \
+  X(eq, 2, a == b ? T(1) : T(0))               \
   X(select, 3, a != 0 ? b : c)
 
 // Each has the name of its C function.

@@ -11,13 +11,13 @@
   X(op, R, R, R) X(op, P, R, R) X(op, R, R, P) X(op, R, U, R) \
   X(op, P, U, R) X(op, R, U, P) X(op, R, R, U) X(op, P, R, U)
 
-#define PSQN_INLINE_FORMS(X)                                                         \
-  X(add, R, R, N) X(add, P, R, N) X(add, R, U, N) X(add, P, U, N)                    \
-  X(mul, R, R, N) X(mul, P, R, N) X(mul, R, U, N) X(mul, P, U, N)                    \
-  X(sub, R, R, N) X(sub, P, R, N) X(sub, R, P, N) X(sub, U, R, N) X(sub, U, P, N)    \
-  X(nadd, R, R, N) X(nadd, P, R, N) X(neg, R, N, N) X(neg, P, N, N)                  \
-  X(broadcast, U, N, N)                                                              \
-  PSQN_MULTIPLY_ADD_FORMS(X, fma) PSQN_MULTIPLY_ADD_FORMS(X, fms)                    \
+#define PSQN_INLINE_FORMS(X)                                                      \
+  X(add, R, R, N) X(add, P, R, N) X(add, R, U, N) X(add, P, U, N)                 \
+  X(mul, R, R, N) X(mul, P, R, N) X(mul, R, U, N) X(mul, P, U, N)                 \
+  X(sub, R, R, N) X(sub, P, R, N) X(sub, R, P, N) X(sub, U, R, N) X(sub, U, P, N) \
+  X(nadd, R, R, N) X(nadd, P, R, N) X(neg, R, N, N) X(neg, P, N, N)               \
+  X(broadcast, U, N, N)                                                           \
+  PSQN_MULTIPLY_ADD_FORMS(X, fma) PSQN_MULTIPLY_ADD_FORMS(X, fms)                 \
   PSQN_MULTIPLY_ADD_FORMS(X, fnma) PSQN_MULTIPLY_ADD_FORMS(X, fnms)
 
 namespace psqn {
@@ -44,19 +44,26 @@ enum class Form : std::uint8_t {
 
 inline constexpr int kOperandBits = 21;
 
-// Packed, since the body streams through the same cache that holds the registers.
-struct __attribute__((packed, aligned(4))) Instruction {
-  std::uint64_t operands;
-  std::uint32_t head;
+// Small, since the body streams through the same cache that holds the registers.
+struct Instruction {
+  // In `head`: only the next instruction reads the result, as P, so it need not be stored.
+  static constexpr std::uint32_t kTransient = 0x80;
+
+  std::uint32_t head;       // The form, kTransient, and from bit 8 the target register.
+  std::uint32_t low, high;  // The halves of a word that holds the three operands.
 
   Instruction(Form form, int target, int a, int b, int c)
-      : operands(std::uint64_t(a) | std::uint64_t(b) << kOperandBits |
-                 std::uint64_t(c) << 2 * kOperandBits),
-        head(std::uint32_t(form) | std::uint32_t(target) << 8) {}
+      : head(std::uint32_t(form) | std::uint32_t(target) << 8) {
+    const std::uint64_t operands = (std::uint64_t(c) << kOperandBits | b) << kOperandBits | a;
+    low = std::uint32_t(operands);
+    high = std::uint32_t(operands >> 32);
+  }
 
-  PSQN_HOST_DEVICE Form form() const { return Form(head & 0xff); }
+  PSQN_HOST_DEVICE Form form() const { return Form(head & (kTransient - 1)); }
+  PSQN_HOST_DEVICE bool transient() const { return head & kTransient; }
   PSQN_HOST_DEVICE std::int64_t target() const { return head >> 8; }
   PSQN_HOST_DEVICE std::int64_t operand(int position) const {
+    const std::uint64_t operands = std::uint64_t(high) << 32 | low;
     return (operands >> position * kOperandBits) & ((1 << kOperandBits) - 1);
   }
 };

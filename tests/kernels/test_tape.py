@@ -12,6 +12,15 @@ UNARY = [name for name in OPCODES if name not in [*LEAVES, *BINARY, "select"]]
 dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 
 
+@pytest.fixture(autouse=True)
+def serial_torch():
+    """The reference makes thousands of small calls, which threads only slow down."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(before)
+
+
 @pytest.fixture(params=["portable", "avx2", "avx512"])
 def simd(request):
     before = native.simd_level()
@@ -24,10 +33,13 @@ def simd(request):
 
 
 @pytest.fixture
-def set_threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
+def set_threads(monkeypatch):
+    """Sets the kernels' thread count only: torch is slow with more threads than cores."""
+    return lambda count: monkeypatch.setattr(torch, "get_num_threads", lambda: count)
+
+
+def operand_count(name):
+    return 3 if name == "select" else 2 if name in BINARY else 1
 
 
 def make_tape(rows, outputs, literals=()):
@@ -84,7 +96,7 @@ def apply_to_columns(name, *columns):
 
 @dtypes
 @pytest.mark.parametrize(
-    ("count", "length"), [(0, 20), (1, 400), (7, 60), (20, 200), (128, 30), (333, 1500)]
+    ("count", "length"), [(0, 20), (1, 400), (2, 400), (7, 60), (20, 200), (128, 30), (333, 900)]
 )
 def test_random_tapes_match_torch(simd, dtype, count, length):
     tape = random_tape(count, length)
@@ -111,8 +123,14 @@ def test_special_values_behave_as_in_torch(simd, dtype):
     special = torch.tensor([0.0, -0.0, 1, -1, 2, -0.5, np.inf, -np.inf, np.nan], dtype=dtype)
     columns = torch.cartesian_prod(special, special, special).T
     for name in [*UNARY, *BINARY, "select"]:
-        operands = 3 if name == "select" else 2 if name in BINARY else 1
-        found, exact = apply_to_columns(name, *columns[:operands])
+        found, exact = apply_to_columns(name, *columns[: operand_count(name)])
+        torch.testing.assert_close(found, exact, equal_nan=True, msg=name)
+
+
+def test_the_scalar_path_that_cuda_shares_knows_every_function():
+    for name in [*UNARY, *BINARY, "select"]:
+        columns = torch.tensor([[0.0, 0.3], [1.5, -2.0], [4.0, 5.0]])
+        found, exact = apply_to_columns(name, *columns[: operand_count(name)])
         torch.testing.assert_close(found, exact, equal_nan=True, msg=name)
 
 

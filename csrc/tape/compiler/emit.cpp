@@ -81,6 +81,8 @@ class Emitter {
     const std::optional<Form> called = called_form(node.op);
     const Form form = called ? *called : choose_inline_form(node);
     const auto [a, b, c] = operand_places(node);
+    if (!called && is_only_reader_of_previous(node))
+      program_.body.back().head |= Instruction::kTransient;
     for (int i = 0; i < node.arity(); ++i) release(node.operands[i]);
     if (node.op == Op::output) {
       program_.body.emplace_back(form, 0, a, node.row, 0);
@@ -102,6 +104,11 @@ class Emitter {
     if (const auto found = std::find(in.begin(), last, previous_); found != last)
       from[found - in.begin()] = Source::P;
     return inline_form(node.op, from).value();
+  }
+
+  bool is_only_reader_of_previous(const Node& node) const {
+    const auto last = node.operands.begin() + node.arity();
+    return std::find(node.operands.begin(), last, previous_) != last && uses_left_[previous_] == 1;
   }
 
   std::array<int, 3> operand_places(const Node& node) const {

@@ -25,17 +25,17 @@ PSQN_HOST_DEVICE void run_inline(const Instruction& instruction, T* registers, c
   const T* a = kA == Source::R ? registers + instruction.operand(0) * kWidth : nullptr;
   const T* b = kB == Source::R ? registers + instruction.operand(1) * kWidth : nullptr;
   const T* c = kC == Source::R ? registers + instruction.operand(2) * kWidth : nullptr;
-  T* target = registers + instruction.target() * kWidth;
 #pragma GCC unroll 8
-  for (int v = 0; v < kVectors; ++v) {
+  for (int v = 0; v < kVectors; ++v)
     previous[v] = apply<op>(read<kA>(a, kA == Source::P ? previous[v] : uniform, v),
                             read<kB>(b, kB == Source::P ? previous[v] : uniform, v),
                             read<kC>(c, kC == Source::P ? previous[v] : uniform, v));
-    store(target + v * kLanes<T>, previous[v]);
-  }
+  if (instruction.transient()) return;
+  T* target = registers + instruction.target() * kWidth;
+#pragma GCC unroll 8
+  for (int v = 0; v < kVectors; ++v) store(target + v * kLanes<T>, previous[v]);
 }
 
-// The forms that are not inline.
 template <int kWidth, typename T>
 __attribute__((noinline)) void run_function(const Instruction& instruction, T* registers) {
   T* target = registers + instruction.target() * kWidth;
@@ -58,7 +58,7 @@ __attribute__((noinline)) void run_function(const Instruction& instruction, T* r
   }
 }
 
-// Each handler ends in a jump of its own, which predicts better than the one jump of a switch.
+// Threaded code: each handler jumps straight to the next, with no loop and no range check.
 template <int kVectors, typename T>
 void run_block(const Worker<T>& worker, std::int64_t first, int count) {
   constexpr int kWidth = kVectors * kLanes<T>;
@@ -80,7 +80,7 @@ void run_block(const Worker<T>& worker, std::int64_t first, int count) {
 
 #define NEXT goto* handlers[int((++at)->form())]
 // Clearing `previous` tells the compiler that it need not be saved across the call.
-#define NEXT_AFTER_CALL                                                            \
+#define NEXT_AFTER_CALL                                                                 \
   _Pragma("GCC unroll 8") for (int v = 0; v < kVectors; ++v) previous[v] = Vector<T>{}; \
   NEXT
 #define X(op, a, b, c)                                                                     \
@@ -122,11 +122,8 @@ void run_blocks(const Worker<T>& worker, Range elements) {
 // Wide blocks spread the cost of decoding; narrow ones keep the registers in cache.
 template <typename T>
 void interpret(const Worker<T>& worker, Range elements) {
-  const std::int64_t count = elements.end - elements.begin;
-  bool fits = std::int64_t(worker.program.registers) * 8 * kVectorBytes <= kRegisterFileBytes;
-  if (count <= kLanes<T>)
-    run_blocks<1>(worker, elements);
-  else if (fits && count > 4 * kLanes<T>)
+  const bool fits = worker.program.registers <= kRegisterFileBytes / (8 * kVectorBytes);
+  if (fits && elements.end - elements.begin > 4 * kLanes<T>)
     run_blocks<8>(worker, elements);
   else
     run_blocks<4>(worker, elements);

@@ -5,6 +5,7 @@
 
 #include "tape/cpu/interpreter.h"
 #include "tape/cpu/scatter_plan.h"
+#include "tape/run_element.h"
 
 namespace psqn {
 namespace {
@@ -14,6 +15,8 @@ constexpr std::int64_t kThreadGrain = 250'000;
 constexpr std::int64_t kMergeGrain = 16'384;
 // Sums are taken by block, by stretch and by thread, so that rounding errors grow slowly.
 constexpr std::int64_t kStretch = 32 * kTile;
+// Up to this many elements would leave so many lanes idle that scalar code is faster.
+constexpr std::int64_t kScalarElements = 2;
 constexpr std::size_t kCacheLine = 64;
 
 // Uninitialised memory that shares no cache line with another allocation.
@@ -31,14 +34,28 @@ class Buffer {
   std::unique_ptr<char[]> bytes_;
 };
 
+template <typename T>
+void run_scalar(const Program& program, const Job<T>& job, const T* uniforms) {
+  const Buffer<T> registers(program.registers);
+  for (std::int64_t element = 0; element < job.count; ++element) {
+    const auto write = [&](std::int64_t output, T value) {
+      if (job.mode == Mode::sums)
+        job.sums[output] += value;
+      else if (job.mode == Mode::store)
+        job.out[element * job.outputs + output] = value;
+      else
+        job.out[job.slots[output * job.count + element]] += value;
+    };
+    run_element(program.body.data(), uniforms, job, element, registers.get(), 1, write);
+  }
+}
+
 // Allocates everything before the threads start, since they cannot throw.
 template <typename T>
 class Runner {
  public:
-  Runner(const Program& program, const Job<T>& job, int threads)
-      : program_(program), job_(job), tiles_(count_tiles(job.count)),
-        uniforms_(program.prologue.size()) {
-    run_prologue(program.prologue.data(), program.prologue.size(), job.scalars, uniforms_.data());
+  Runner(const Program& program, const Job<T>& job, const T* uniforms, int threads)
+      : program_(program), job_(job), uniforms_(uniforms), tiles_(count_tiles(job.count)) {
     parts_ = count_parts(program.cost * job.count, kThreadGrain,
                          int(std::min<std::int64_t>(threads, tiles_)));
     for (int part = 0; part < parts_; ++part)
@@ -112,7 +129,7 @@ class Runner {
   }
 
   Worker<T> worker(int part) const {
-    return {program_, uniforms_.data(), registers_[part].get(), job_, 0};
+    return {program_, uniforms_, registers_[part].get(), job_, 0};
   }
 
   Range elements(Range tiles) const {
@@ -121,10 +138,10 @@ class Runner {
 
   const Program& program_;
   const Job<T>& job_;
+  const T* uniforms_;
   void (*const interpret_)(const Worker<T>&, Range) = PSQN_DISPATCH(interpret<T>);
   std::int64_t tiles_;
   int parts_;
-  std::vector<T> uniforms_;
   std::vector<Buffer<T>> registers_;
 };
 
@@ -133,7 +150,10 @@ class Runner {
 template <typename T>
 void run_on_cpu(const Program& program, const Job<T>& job, const std::vector<Range>& slot_spans,
                 int threads) {
-  const Runner<T> runner(program, job, threads);
+  const Buffer<T> uniforms(program.prologue.size());
+  run_prologue(program.prologue.data(), program.prologue.size(), job.scalars, uniforms.get());
+  if (job.count <= kScalarElements) return run_scalar(program, job, uniforms.get());
+  const Runner<T> runner(program, job, uniforms.get(), threads);
   switch (job.mode) {
     case Mode::sums:
       return runner.sums();

@@ -1,6 +1,6 @@
 #include "common/cuda.cuh"
 #include "tape/cuda/run.h"
-#include "tape/cuda/run_element.h"
+#include "tape/run_element.h"
 
 namespace psqn {
 namespace {

@@ -1,4 +1,4 @@
-// Runs the body of a Program for one element, as a CUDA thread does.
+// Runs the body of a Program for one element: in a CUDA thread, or on the CPU in a tiny group.
 #pragma once
 
 #include "tape/program.h"
@@ -24,10 +24,10 @@ PSQN_HOST_DEVICE void run_element(const Instruction* body, const T* uniforms, co
     break;
       PSQN_INLINE_FORMS(X)
 #undef X
-#define X(name, operands, value)                                                             \
-  case Form::name:                                                                           \
+#define X(name, operands, value)                                                                \
+  case Form::name:                                                                              \
     result = apply<Op::name>(read(Source::R, 0), read(operands > 1 ? Source::R : Source::N, 1), \
-                             read(operands > 2 ? Source::R : Source::N, 2));                 \
+                             read(operands > 2 ? Source::R : Source::N, 2));                    \
     break;
       PSQN_FUNCTIONS(X)
 #undef X
@@ -43,7 +43,7 @@ PSQN_HOST_DEVICE void run_element(const Instruction* body, const T* uniforms, co
       case Form::end:
         return;
     }
-    registers[instruction.target() * stride] = result;
+    if (!instruction.transient()) registers[instruction.target() * stride] = result;
   }
 }
 
