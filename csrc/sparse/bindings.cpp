@@ -111,13 +111,14 @@ void substitute(const Elimination& plan, Array factors, Array reduced, Array sol
 void define_elimination(nb::module_& module) {
   nb::class_<Elimination>(module, "Elimination")
       .def("__init__",
-           [](Elimination* self, Array indptr, Array indices, Index max_degree) {
-             new (self) Elimination(checked_pattern(indptr, indices), max_degree);
+           [](Elimination* self, Array indptr, Array indices) {
+             new (self) Elimination(checked_pattern(indptr, indices));
            })
       .def_ro("schur_size", &Elimination::schur_size)
       .def_ro("schur_nnz", &Elimination::schur_nnz)
       .def_ro("factor_size", &Elimination::factor_size)
       .def_ro("multiply_adds", &Elimination::multiply_adds)
+      .def_prop_ro("bytes", &Elimination::bytes)
       .def("connect", &Elimination::connect, ReleaseGil())
       .def("schur_pattern",
            [](const Elimination& plan) {

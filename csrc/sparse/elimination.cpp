@@ -9,6 +9,9 @@
 namespace psqn {
 namespace {
 
+// A pivot with more neighbours than this is better left to a dense or supernodal factorisation.
+constexpr Index kMaxDegree = 2048;
+
 // The runs of variables, and the blocks between them in both directions, sorted.
 struct RunGraph {
   struct Edge {
@@ -52,10 +55,10 @@ struct RunGraph {
   }
 };
 
-std::vector<char> choose_pivots(const RunGraph& graph, Index max_degree) {
+std::vector<char> independent_runs(const RunGraph& graph) {
   Indices order;
   for (Index run = 0; run < graph.count(); ++run)
-    if (graph.degree[run] <= max_degree) order.push_back(run);
+    if (graph.degree[run] <= kMaxDegree) order.push_back(run);
   std::stable_sort(order.begin(), order.end(),
                    [&](Index a, Index b) { return graph.degree[a] < graph.degree[b]; });
   std::vector<char> is_pivot(graph.count(), false);
@@ -65,13 +68,29 @@ std::vector<char> choose_pivots(const RunGraph& graph, Index max_degree) {
   return is_pivot;
 }
 
+std::vector<char> choose_pivots(const RunGraph& graph) {
+  std::vector<char> is_pivot = independent_runs(graph);
+  const std::int64_t size = graph.bounds.back();
+  std::int64_t eliminated = 0, total_degree = 0;
+  for (Index run = 0; run < graph.count(); ++run) {
+    eliminated += is_pivot[run] * graph.width(run);
+    total_degree += std::int64_t(graph.degree[run]) * graph.width(run);
+  }
+  // Unless little is left, the fill matters, and pivots of more than the mean degree cause most.
+  if (3 * eliminated < 2 * size)
+    for (Index run = 0; run < graph.count(); ++run)
+      is_pivot[run] &= (graph.degree[run] - 1) * size < total_degree;
+  return is_pivot;
+}
+
 }  // namespace
 
-Elimination::Elimination(const Pattern& pattern, Index max_degree)
+Elimination::Elimination(const Pattern& pattern)
     : size(pattern.size), nnz(pattern.nnz()), indptr(pattern.indptr, pattern.indptr + size + 1) {
   const RunGraph graph(pattern);
-  const std::vector<char> is_pivot = choose_pivots(graph, max_degree);
+  const std::vector<char> is_pivot = choose_pivots(graph);
   Indices kept_of(graph.count());
+  kept.reserve(std::count(is_pivot.begin(), is_pivot.end(), false));
   Index update_count = 0;
   for (Index run = 0; run < graph.count(); ++run) {
     if (is_pivot[run]) continue;
@@ -85,6 +104,7 @@ Elimination::Elimination(const Pattern& pattern, Index max_degree)
   }
   updates.resize(update_count);
   links.reserve(graph.edges.size() / 2);
+  pivots.reserve(graph.count() - kept.size());
 
   for (Index run = 0; run < graph.count(); ++run) {
     const Index first_link = Index(links.size()), width = graph.width(run);
@@ -109,6 +129,11 @@ Elimination::Elimination(const Pattern& pattern, Index max_degree)
     multiply_adds += std::int64_t(width) * degree * (degree + 1L) / 2;
   }
   factor_size += kLanes;  // The last vector of the last panel may reach past its end.
+}
+
+std::int64_t Elimination::bytes() const {
+  const auto of = [](const auto& list) { return list.size() * sizeof(list[0]); };
+  return of(indptr) + of(pivots) + of(kept) + of(links) + of(updates) + of(columns);
 }
 
 bool Elimination::connect(std::int64_t max_nnz) {

@@ -37,8 +37,9 @@ struct Elimination {
     std::int64_t first_value, work_before;
   };
 
-  // Chooses the pivots, those with the fewest neighbours first, in time linear in the pattern.
-  Elimination(const Pattern& pattern, Index max_degree);
+  // Chooses the pivots, those with the fewest neighbours first, in about linear time.
+  explicit Elimination(const Pattern& pattern);
+  std::int64_t bytes() const;
   // Finds the blocks of the Schur complement. Gives up, with false, at more than `max_nnz` entries.
   bool connect(std::int64_t max_nnz);
   std::pair<Indices, Indices> schur_pattern() const;

@@ -77,12 +77,31 @@ def test_no_blocks_give_a_diagonal(native, size):
     assert matrix.multiply(torch.ones(size)).tolist() == [3.0] * size
 
 
-@needs_kernels
-def test_threaded_pattern_equals_torchs():
-    blocks = [random_block(500, 4000, 3), random_block(1500, 3000, 1, seed=1)]
-    (fast, fast_slots), (slow, slow_slots) = (symmetric_pattern(1500, blocks, n) for n in (1, 0))
+def assert_native_pattern_equals_torchs(size, blocks):
+    fast, fast_slots = symmetric_pattern(size, blocks, native=True)
+    slow, slow_slots = symmetric_pattern(size, blocks, native=False)
     assert torch.equal(fast.indptr, slow.indptr) and torch.equal(fast.indices, slow.indices)
     assert all(map(torch.equal, fast_slots, slow_slots))
+
+
+@needs_kernels
+@pytest.mark.parametrize("other_width", [1, 2, 3, 6])
+def test_nodes_that_overlap_between_blocks_give_torchs_pattern(other_width):
+    index, pairs = random_block(400, 3000, 3)
+    by_coordinate = index.view(3, 3, -1).transpose(0, 1).flatten(0, 1).flip(0)
+    diagonal = (torch.arange(1200, dtype=torch.int32)[None], ints([[0, 0]]))
+    other = random_block(1200 // other_width, 50, other_width, seed=1)
+    assert_native_pattern_equals_torchs(1200, [(by_coordinate, pairs), diagonal, other])
+
+
+@needs_kernels
+def test_small_odd_blocks_give_torchs_pattern():
+    for seed in range(60):
+        index, pairs = random_block(4, 1 + seed % 3, 3, seed, kept_pairs=1 - seed % 4 / 20)
+        window = (index[:1] + torch.arange(3, dtype=torch.int32)[:, None] + seed % 2).clamp(max=12)
+        repeated = ints([[0, 1], [0, 2], [1, 2], [0, 1]])
+        assert_native_pattern_equals_torchs(12, [(index, pairs), (window, repeated)])
+    assert_native_pattern_equals_torchs(120, [random_block(4, 3, 30)])
 
 
 @both_paths
@@ -119,10 +138,10 @@ def test_symmetric_product_equals_scipys(native, dtype, nodes, width):
     for _ in range(2):
         values = torch.randn(pattern.nnz, dtype=dtype, generator=generator)
         strided = torch.randn(pattern.size, 2, dtype=dtype, generator=generator)[:, 0]
-        expected = torch.from_numpy(to_scipy(pattern, values) @ strided.numpy())
+        expected = to_scipy(pattern, values) @ strided.numpy()
         matrix.set(values)
         values.zero_()
-        torch.testing.assert_close(matrix.multiply(strided), expected, rtol=1e-5, atol=1e-4)
+        np.testing.assert_allclose(matrix.multiply(strided).numpy(), expected, atol=1e-4)
         assert torch.equal(matrix.multiply(strided), matrix.multiply(strided))
 
 

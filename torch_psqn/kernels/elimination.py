@@ -10,17 +10,18 @@ from torch_psqn.kernels.sparse_pattern import Pattern
 class Elimination:
     """Reduces a positive definite system to its Schur complement on the other variables.
 
-    The blocks are runs of variables with at most `max_degree` neighbours. Choosing them is cheap:
-    look at the sizes, then call `prepare` before anything else.
+    The blocks are runs of variables with the same few neighbours. Choosing them is cheap and
+    allocates no factor: look at the sizes, then call `prepare` before anything else.
     """
 
-    def __init__(self, pattern: Pattern, dtype: torch.dtype, max_degree: int) -> None:
-        self._plan = backend.load("sparse").Elimination(pattern.indptr, pattern.indices, max_degree)
+    def __init__(self, pattern: Pattern, dtype: torch.dtype) -> None:
+        self._plan = backend.load("sparse").Elimination(pattern.indptr, pattern.indices)
         self._factors = self._schur = torch.empty(0, dtype=dtype, device="cpu")
         self.size = pattern.size
         self.schur_size: int = self._plan.schur_size
         self.factor_size: int = self._plan.factor_size
         self.multiply_adds: int = self._plan.multiply_adds
+        self.bytes: int = self._plan.bytes + self.factor_size * dtype.itemsize
 
     def prepare(self, max_nnz: int) -> Pattern | None:
         """Return the Schur complement's pattern, or None if it has more than `max_nnz` entries."""

@@ -15,7 +15,7 @@ class BlockElimination:
     ) -> None:
         self._elimination, self._rest = elimination, rest
         self.name = "block-elimination"
-        work = 10_000 + 2 * (pattern.nnz + schur.nnz) + elimination.multiply_adds / 8
+        work = 10_000 + 4 * (pattern.nnz + schur.nnz) + elimination.multiply_adds / 6
         solve_work = 15_000 + 1.5 * elimination.factor_size + 5 * pattern.size
         rest_iteration = 1 / in_iterations(1, schur)
         self.cost = in_iterations(work + rest.cost * rest_iteration, pattern)

@@ -66,7 +66,7 @@ class Multigrid:
         solution = self._cycle.matvec(r.double().numpy(force=True))
         return torch.from_numpy(solution).to(r.device, self._dtype)
 
-    def _both_triangles(self, values: Tensor) -> scipy.sparse.sparray:
+    def _both_triangles(self, values: Tensor) -> Any:
         pattern, width = self._pattern, self._node_width
         parts = (values.double().numpy(force=True), pattern.indices.numpy(), pattern.indptr.numpy())
         upper = scipy.sparse.csr_array(parts, shape=(pattern.size, pattern.size))

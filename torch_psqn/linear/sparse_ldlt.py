@@ -30,7 +30,8 @@ class SparseLdlt:
         dtype_name = str(dtype).removeprefix("torch.")
         self.peak_bytes: int = self._symbolic.memory_plan(dtype_name)["peak_bytes"]
         sizes = self._symbolic.estimate_memory(dtype_name)
-        works = sparse_work(pattern.size, sizes["factor_nnz"], sizes["factor_flops"])
+        self.flops: int = sizes["factor_flops"]
+        works = sparse_work(pattern.size, sizes["factor_nnz"], self.flops)
         self.name = "sparse-ldlt"
         self.cost, self.solve_cost = (in_iterations(work, pattern) for work in works)
 
