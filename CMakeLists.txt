@@ -113,3 +113,8 @@ endfunction()
 foreach(name IN LISTS PSQN_MODULES)
   psqn_add_module(${name})
 endforeach()
+
+# nanobind's many small files spend most of their time on the same headers.
+if(TARGET nanobind-static)
+  set_target_properties(nanobind-static PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+endif()
