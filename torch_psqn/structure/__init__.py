@@ -1,0 +1,1 @@
+"""From a loss to its elements: record, lower to a graph, find the terms, batch them in groups."""

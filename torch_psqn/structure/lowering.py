@@ -1,0 +1,184 @@
+"""Turn a record into a graph of nodes: replay its memory, and apply a rule to each op."""
+
+import bisect
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .nodes import (
+    Constant,
+    Gathered,
+    Literal,
+    Node,
+    Opaque,
+    Strided,
+    UnsplittableError,
+    Variables,
+    expand,
+    next_serial,
+    row_major,
+)
+from .op_traits import traits_of
+from .positions import Array
+from .record import Call, Record, SparseValue, Value, View
+from .rules import rule_for
+from .rules.registry import SparseConstant, ZeroPattern, collecting_zero_patterns
+from .shaping import permute, reshape
+
+
+class Graph:
+    """The nodes of a record. `results[i]` holds the outputs of its call i."""
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.variables = Variables(sum(math.prod(view.shape) for view in record.parameters))
+        self.results: list[list[Node | None]] = []
+        self._constants: dict[int, Constant] = {}
+        self._memory: dict[int, _Contents] = {}
+        self._first_serials: list[int] = []
+        self._zero_patterns: list[ZeroPattern] = []
+        start = 0
+        for view in record.parameters:
+            node = Strided(self.variables, view.shape, row_major(view.shape), start)
+            self._contents(view.storage).write(view, node)
+            start += node.size
+        with collecting_zero_patterns(self._zero_patterns):
+            for call in record.calls:
+                self._lower(call)
+        self.roots = [self._contents(view.storage).read(view) for view in record.roots]
+        self._memory.clear()
+
+    def call_of(self, node: Node) -> int:
+        """The recorded call whose rule made `node`."""
+        return bisect.bisect_right(self._first_serials, node.serial) - 1
+
+    def reload(self, record: Record) -> bool:
+        """Take the constants of a like record. False if a zero that shaped the graph is gone."""
+        self.record = record
+        for place, constant in self._constants.items():
+            value = record.values[place]
+            constant.load(_compact(value) if isinstance(value, Tensor) else value)
+        return all(pattern.holds() for pattern in self._zero_patterns)
+
+    def _lower(self, call: Call) -> None:
+        self._first_serials.append(next_serial())
+        try:
+            produced = self._apply_rule(call)
+        except UnsplittableError as error:
+            produced = [None] * len(call.outputs)
+            reason = str(error)
+        else:
+            reason = "has an output without a rule"
+        results: list[Node | None] = []
+        for position, view in enumerate(call.outputs):
+            node = produced[position] if position < len(produced) else None
+            if view is not None:
+                node = Opaque(view.shape, reason) if node is None else _fit(node, view.shape)
+                self._contents(view.storage).write(view, node)
+            results.append(node if view else None)
+        self.results.append(results)
+
+    def _apply_rule(self, call: Call) -> Sequence[Node | None]:
+        views = [view for view in call.outputs if view]
+        if any(self.record.storages[view.storage].dtype.is_complex for view in views):
+            raise UnsplittableError("works on complex numbers")
+        if all(0 in view.shape for view in views):
+            return [view and expand(Literal(0), view.shape) for view in call.outputs]
+        rule = rule_for(traits_of(call.op).name, call.op)
+        reads: dict[View, Node] = {}
+        kwargs = {name: self._operand(value, reads) for name, value in call.kwargs.items()}
+        produced = rule(*(self._operand(argument, reads) for argument in call.args), **kwargs)
+        return [produced] if isinstance(produced, Node) else produced
+
+    def _operand(self, argument: Any, reads: dict[View, Node]) -> Any:
+        if isinstance(argument, View):
+            if argument not in reads:  # One node for both factors lets r * r be seen as a square.
+                reads[argument] = self._contents(argument.storage).read(argument)
+            return reads[argument]
+        if isinstance(argument, SparseValue):
+            indices, values = (self._operand(part, reads) for part in argument[:2])
+            return SparseConstant(indices.numpy(), values, argument.shape)
+        if isinstance(argument, Value):
+            value = self.record.values[argument.place]
+            if isinstance(value, Tensor) and value.is_complex():
+                raise UnsplittableError("works on complex numbers")
+            if isinstance(value, Tensor) and not value.is_floating_point():
+                return value.cpu()
+            return self._constant(argument)
+        if isinstance(argument, list):
+            return [self._operand(item, reads) for item in argument]
+        return argument
+
+    def _constant(self, reference: Value) -> Node:
+        value = self.record.values[reference.place]
+        node = Constant(_compact(value) if isinstance(value, Tensor) else value)
+        self._constants[reference.place] = node
+        return expand(node, value.shape) if isinstance(value, Tensor) else node
+
+    def _contents(self, number: int) -> "_Contents":
+        if number not in self._memory:
+            size, dtype, initial = self.record.storages[number]
+            if dtype.is_complex:
+                before: Node = Opaque((size,), "works on complex numbers")
+            else:
+                before = self._constant(initial) if initial else _UNWRITTEN
+            self._memory[number] = _Contents(size, before)
+        return self._memory[number]
+
+
+_UNWRITTEN = Literal(0)
+
+
+def _compact(value: Tensor) -> Tensor:
+    if 0 not in value.stride():
+        return value
+    return value[tuple(slice(None if step else 1) for step in value.stride())]
+
+
+def _fit(node: Node, shape: tuple[int, ...]) -> Node:
+    """Rules need not keep dimensions of size 1, nor broadcast to the target of a write."""
+    return reshape(node, shape) if node.size == math.prod(shape) else expand(node, shape)
+
+
+class _Contents:
+    """What a storage holds now: one node, or a patchwork after partial writes."""
+
+    def __init__(self, size: int, before: Node) -> None:
+        self._size = size
+        self._sources, self._starts = [before], [0]
+        self._table: Array | None = None
+        self._last_write: tuple[View, Node] | None = None
+
+    def write(self, view: View, node: Node) -> None:
+        self._last_write = view, node
+        if node.size == self._size:
+            order = sorted(range(node.ndim), key=lambda axis: -view.stride[axis])
+            self._sources, self._starts, self._table = [permute(node, order)], [0], None
+        elif node.size:
+            if self._table is None:
+                self._table = np.arange(self._size) % self._sources[0].size
+            start = self._starts[-1] + self._sources[-1].size
+            self._window(view)[...] = np.arange(start, start + node.size).reshape(view.shape)
+            self._sources.append(node)
+            self._starts.append(start)
+
+    def read(self, view: View) -> Node:
+        if self._last_write is not None and self._last_write[0] == view:
+            return self._last_write[1]
+        if 0 in view.shape:
+            return expand(_UNWRITTEN, view.shape)
+        if self._table is None:
+            return Strided(self._sources[0], view.shape, view.stride, view.offset)
+        table = np.array(self._window(view))
+        first, last = (
+            bisect.bisect_right(self._starts, at) - 1 for at in (table.min(), table.max())
+        )
+        return Gathered(self._sources[first : last + 1], self._starts[first : last + 1], table)
+
+    def _window(self, view: View) -> Array:
+        assert self._table is not None
+        strides = [step * self._table.itemsize for step in view.stride]
+        return np.lib.stride_tricks.as_strided(self._table[view.offset :], view.shape, strides)

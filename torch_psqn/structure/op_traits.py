@@ -1,0 +1,63 @@
+"""What the recorder must know of an ATen op, worked out once per op."""
+
+from functools import cache
+from typing import NamedTuple
+
+import torch
+
+from .torch_internals import Op, schema
+
+_HIDDEN_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "lift_fresh"}
+# These share memory with their input but read it as other numbers.
+_REINTERPRETING = {"view_as_real", "view_as_complex", "_conj", "_neg_view"}
+_SHAPE_ONLY = {
+    *("empty_like", "zeros_like", "ones_like", "full_like", "rand_like", "randn_like"),
+    *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full", "is_same_size"),
+}
+_SELECTING = {"index", "index_put", "_index_put_impl", "masked_select", "masked_scatter"}
+# Numbers that choose the function, where all others only weigh it.
+_STRUCTURAL_NUMBERS = {"exponent", "ord", "p", "correction"}
+
+
+class Traits(NamedTuple):
+    name: str  # Without the underscore of an in-place variant.
+    is_view: bool
+    in_place: bool
+    writes_elsewhere: bool
+    reads_values: bool
+    is_random: bool
+    selects_by_mask: bool
+    operands: frozenset[int | str]  # Arguments at which a Python number is data.
+
+
+@cache
+def traits_of(op: Op) -> Traits:
+    signature = schema(op)
+    name = signature.name.split("::")[-1]
+    written = [
+        position
+        for position, argument in enumerate(signature.arguments)
+        if argument.alias_info is not None and argument.alias_info.is_write
+    ]
+    operands = {
+        key
+        for position, argument in enumerate(signature.arguments)
+        if str(argument.type) in ("Tensor", "number", "Optional[number]")
+        and argument.name not in _STRUCTURAL_NUMBERS
+        for key in (position, argument.name)
+    }
+    in_place = written == [0]
+    if in_place:
+        name = name.strip("_") if name.startswith("__") else name.removesuffix("_")
+    aliases = op.is_view or name in _HIDDEN_VIEWS or torch.Tag.inplace_view in op.tags
+    return Traits(
+        name=name,
+        is_view=aliases and name not in _REINTERPRETING,
+        in_place=in_place,
+        writes_elsewhere=bool(written) and not in_place,
+        reads_values=name not in _SHAPE_ONLY,
+        # Attention carries the tag for its dropout, which is usually off.
+        is_random=torch.Tag.nondeterministic_seeded in op.tags and "attention" not in name,
+        selects_by_mask=name in _SELECTING,
+        operands=frozenset(operands),
+    )

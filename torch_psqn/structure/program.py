@@ -1,0 +1,146 @@
+"""Scalar programs: the arithmetic of one element, as a table of rows without repetition."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+LEAVES = ("variable", "data", "literal")
+COMPARISONS = ("lt", "le", "eq")
+
+
+def _root(radicand: Tensor) -> Tensor:
+    """A square root with slope 0 at 0, as torch gives a norm."""
+    at_zero = radicand == 0
+    return torch.where(at_zero, 0, torch.where(at_zero, 1, radicand).sqrt())
+
+
+def _comparison(compare: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
+    def as_number(a: Tensor, b: Tensor) -> Tensor:
+        return compare(a, b).to(a.dtype)
+
+    as_number.__name__ = compare.__name__
+    return as_number
+
+
+def _select(condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Tensor:
+    return torch.where(condition != 0, chosen, otherwise)
+
+
+def _call(function: Callable[[Tensor], Tensor], *entries: Tensor) -> Tensor:
+    return function(torch.stack(torch.broadcast_tensors(*entries), -1))
+
+
+def _pick(output: int, outputs: Tensor) -> Tensor:
+    return outputs[..., output]
+
+
+def _power(exponent: float, base: Tensor) -> Tensor:
+    return base**exponent
+
+
+_SAME_IN_TORCH = (
+    *("add", "sub", "mul", "div", "neg", "abs", "sign", "square", "sqrt", "floor", "pow"),
+    *("exp", "expm1", "log", "log1p", "erf", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+)
+
+# The meaning of each op. A row's `detail`, if any, comes before its arguments: the exponent of
+# `power`; for `call`, a hashable function from [..., m] to [..., p]; for `pick`, one of those p.
+TORCH_OPS: dict[str, Callable[..., Tensor]] = {
+    **{name: getattr(torch, name) for name in _SAME_IN_TORCH},
+    **{name: _comparison(getattr(torch, name)) for name in COMPARISONS},
+    "min": torch.minimum,
+    "max": torch.maximum,
+    "root": _root,
+    "select": _select,
+    "power": _power,
+    "call": _call,
+    "pick": _pick,
+}
+
+
+class Row(NamedTuple):
+    op: str
+    args: tuple[int, ...]
+    detail: Any  # Of a leaf: the variable's slot, the data's column or the number.
+
+
+class Program:
+    def __init__(self) -> None:
+        self.rows: list[Row] = []
+        self.varies: list[bool] = []
+        self._numbers: dict[tuple[str, tuple[int, ...], Hashable], int] = {}
+
+    def emit(self, op: str, args: tuple[int, ...] = (), detail: Hashable = None) -> int:
+        """The number of this row, which is appended unless it is there already."""
+        if op == "mul" and args[0] == args[1]:
+            op, args = "square", args[:1]
+        key = (op, args, detail)
+        number = self._numbers.get(key)
+        if number is None:
+            number = self._numbers[key] = len(self.rows)
+            self.rows.append(Row(op, args, detail))
+            varies = self.varies
+            varies.append(op == "variable" or any([varies[arg] for arg in args]))
+        return number
+
+    def literal(self, number: float) -> int:
+        return self.emit("literal", (), float(number))
+
+    def reachable(self, outputs: Iterable[int]) -> list[int]:
+        """The rows that `outputs` need, arguments first, in an order set by the formula alone."""
+        order: list[int] = []
+        seen: set[int] = set()
+        pending = [(output, False) for output in reversed(list(outputs))]
+        while pending:
+            number, ready = pending.pop()
+            if ready:
+                order.append(number)
+            elif number not in seen:
+                seen.add(number)
+                pending.append((number, True))
+                pending += [(arg, False) for arg in reversed(self.rows[number].args)]
+        return order
+
+    def is_linear(self, number: int) -> bool:
+        """Whether the row is a linear function of those of its arguments that vary."""
+        op, args, _ = self.rows[number]
+        if op == "mul":
+            return not (self.varies[args[0]] and self.varies[args[1]])
+        if op in ("div", "select"):
+            return not self.varies[args[1 if op == "div" else 0]]
+        return op in ("add", "sub", "neg")
+
+
+class Formula(NamedTuple):
+    """A program cut down to some outputs, with its leaves numbered in order of use.
+
+    Two elements compute the same function exactly when their formulas are equal.
+    """
+
+    rows: tuple[Row, ...]
+    outputs: tuple[int, ...]
+
+    def program(self) -> Program:
+        program = Program()
+        for row in self.rows:
+            program.emit(*row)
+        return program
+
+
+def cut_out(program: Program, outputs: Sequence[int]) -> tuple[Formula, list[int], list[int]]:
+    """The formula of `outputs`, with the slots and the data columns of `program` that it uses."""
+    renumbered: dict[int, int] = {}
+    used: dict[str, list[int]] = {"variable": [], "data": []}
+    rows = []
+    for number in program.reachable(outputs):
+        op, args, detail = program.rows[number]
+        if op in used:
+            used[op].append(detail)
+            detail = len(used[op]) - 1
+        renumbered[number] = len(rows)
+        rows.append(Row(op, tuple([renumbered[arg] for arg in args]), detail))
+    formula = Formula(tuple(rows), tuple(renumbered[output] for output in outputs))
+    return formula, used["variable"], used["data"]

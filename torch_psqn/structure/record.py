@@ -1,0 +1,117 @@
+"""What one run of a closure did to the variables, as plain data that two runs can compare."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .torch_internals import Op
+
+
+class Obstacle(NamedTuple):
+    """Why part of a loss cannot be split: the cause, the user's line and the remedy."""
+
+    cause: str
+    site: str
+    remedy: str
+
+    def __str__(self) -> str:
+        return f"{self.cause}{f' at {self.site}' if self.site else ''}. {self.remedy}"
+
+
+class View(NamedTuple):
+    """A tensor that depends on the variables, as a window on a numbered storage."""
+
+    storage: int
+    shape: tuple[int, ...]
+    stride: tuple[int, ...]
+    offset: int
+
+
+class Value(NamedTuple):
+    """A constant tensor or Python number, by its place in `Record.values`."""
+
+    place: int
+
+
+class SparseValue(NamedTuple):
+    indices: Value
+    values: Value
+    shape: tuple[int, ...]
+
+
+class Call(NamedTuple):
+    op: Op
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    outputs: tuple[View | None, ...]
+    in_place: bool
+
+
+class Storage(NamedTuple):
+    size: int
+    dtype: torch.dtype
+    initial: Value | None  # What it held before a part of it was overwritten.
+
+
+@dataclass
+class Record:
+    """The calls on which the loss depends, in order. The loss is the sum of `roots`."""
+
+    parameters: list[View]
+    storages: list[Storage]
+    calls: list[Call]
+    sites: list[str]
+    roots: list[View]
+    values: dict[int, Tensor | float]
+    # The record is wrong even at this point: only the closure can be trusted.
+    blocked: Obstacle | None = None
+    # The record holds at this point alone, as the closure took decisions by value.
+    local: list[Obstacle] = field(default_factory=list)
+    # A number left torch before the loss was complete: for a log, or to come back in.
+    leaked: Obstacle | None = None
+    # Some constants are detached functions of the variables.
+    detached: bool = False
+
+    def same_structure(self, other: "Record") -> bool:
+        """Whether the two differ at most in their floating-point constants."""
+        if (self.parameters, self.roots, self.calls) != (
+            other.parameters,
+            other.roots,
+            other.calls,
+        ):
+            return False
+        if self.storages != other.storages or self.values.keys() != other.values.keys():
+            return False
+        return all(_same_kind(value, other.values[place]) for place, value in self.values.items())
+
+    def same_values(self, other: "Record") -> bool:
+        """Compare the constants of two records of the same structure."""
+        return all(_equal(value, other.values[place]) for place, value in self.values.items())
+
+
+def _same_kind(a: Tensor | float, b: Tensor | float) -> bool:
+    if not (isinstance(a, Tensor) and isinstance(b, Tensor)):
+        return isinstance(a, Tensor) == isinstance(b, Tensor)
+    if (a.shape, a.dtype) != (b.shape, b.dtype):
+        return False
+    return a.is_floating_point() or a.is_complex() or torch.equal(a, b)
+
+
+def _equal(a: Any, b: Any) -> bool:
+    if not isinstance(a, Tensor):
+        return bool(a == b)
+    # Missing data, and memory from torch.empty, hold NaN.
+    return torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all())
+
+
+def leaves(arguments: Any) -> list[View | Value]:
+    """The views and values in a call's arguments."""
+    if isinstance(arguments, View | Value):
+        return [arguments]
+    if isinstance(arguments, dict):
+        arguments = list(arguments.values())
+    if isinstance(arguments, list | tuple):
+        return [leaf for argument in arguments for leaf in leaves(argument)]
+    return []

@@ -1,0 +1,333 @@
+"""Run a closure once and record, at the ATen level, what it does to the variables.
+
+Tensors are followed by storage, so views need no rules and in-place writes are seen through
+every alias. Anything that does not depend on the variables is copied as a constant when used.
+"""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import FrameType
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from . import torch_internals as internals
+from .op_traits import Traits, traits_of
+from .record import Call, Obstacle, Record, SparseValue, Storage, Value, View, leaves
+
+_LIBRARIES = (
+    os.path.dirname(torch.__file__) + os.sep,
+    os.path.dirname(__file__) + os.sep,
+)
+_USE_WHERE = "Use torch.where or a smooth weight, so that the same ops run at every point."
+_USE_TORCH = "Write that part with differentiable torch ops."
+_DETACHED = Obstacle("detached", "", "")
+_BACKWARD = (Tensor.backward, torch.autograd.backward)
+_EXPORTS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
+_PRINTING = (Tensor.__repr__, Tensor.__format__)
+
+
+@dataclass(slots=True)
+class _Memory:
+    """A storage that depends on the variables: in the graph (`number`), or outside it (`mark`)."""
+
+    keep_alive: Tensor  # A freed storage's address would be reused.
+    number: int | None = None
+    differentiable: bool = False
+    mark: Obstacle | None = None
+
+
+def record_closure(closure: Callable[[], Any], parameters: Sequence[Tensor]) -> tuple[Any, Record]:
+    """Return what `closure` returned, and the record of how it got there from `parameters`."""
+    recorder = _Recorder(parameters)
+    with _PythonLevel(recorder), recorder:
+        returned = closure()
+    return returned, recorder.finish(returned)
+
+
+class _PythonLevel(TorchFunctionMode):
+    """Sees what never reaches the dispatcher: `backward`, and exports to NumPy or lists."""
+
+    def __init__(self, recorder: "_Recorder") -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in _BACKWARD:
+            self._recorder.note_backward(args[0])
+        elif func in _EXPORTS:
+            self._recorder.note_leak(args[0], f"`{func.__name__}`")
+        elif func not in _PRINTING:
+            return func(*args, **(kwargs or {}))
+        with internals.without_recording():
+            return func(*args, **(kwargs or {}))
+
+
+class _Recorder(internals.DispatchMode):
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        super().__init__()
+        self._parameters = {id(parameter) for parameter in parameters}
+        self._memory: dict[Any, _Memory] = {}
+        self._marks: dict[int, Obstacle] = {}
+        self._leaks: list[tuple[int, Obstacle]] = []
+        self._foreign: set[Any] = set()
+        self._record = Record([], [], [], [], [], {})
+        for parameter in parameters:
+            self._record.parameters.append(self._adopt(parameter, True, keep_contents=True))
+        self._parameter_storages = len(self._record.storages)
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        traits = traits_of(op)
+        if traits.is_view:
+            if args[0].grad_fn is not None:
+                self._check_history(args[0])
+            return op(*args, **kwargs)
+        if traits.is_random and not self._record.local:
+            remedy = "Draw random numbers outside the closure."
+            self._record.local.append(Obstacle(f"`{traits.name}` is random", _site(), remedy))
+        inputs = _tensors((*args, *kwargs.values())) if traits.reads_values else []
+        if any([self._is_live(tensor, traits) for tensor in inputs]):
+            return self._run_live(op, traits, args, kwargs, inputs)
+        result = op(*args, **kwargs)
+        self._pass_marks(traits, inputs, result)
+        return result
+
+    def note_backward(self, roots: Tensor | Sequence[Tensor]) -> None:
+        for root in _tensors([roots]):
+            self._add_root(root)
+
+    def note_leak(self, tensor: Tensor, how: str) -> None:
+        if _key(tensor) not in self._memory:
+            return
+        if tensor.is_floating_point():
+            cause = f"{how} takes a value out of torch"
+            self._leaks.append((len(self._record.calls), Obstacle(cause, _site(), _USE_TORCH)))
+        elif not _is_argument_check():
+            cause = "Python branches on the variables' values"
+            self._record.local.append(Obstacle(cause, _site(), _USE_WHERE))
+
+    def finish(self, returned: Any) -> Record:
+        """Drop the calls that the loss does not need, such as those of a log."""
+        record = self._record
+        if not record.roots and isinstance(returned, Tensor):
+            self._add_root(returned)
+        needed = {root.storage for root in record.roots}
+        places, kept = set(), []
+        for position in reversed(range(len(record.calls))):
+            call = record.calls[position]
+            if any(output and output.storage in needed for output in call.outputs):
+                kept.append(position)
+                for leaf in leaves((call.args, call.kwargs)):
+                    if isinstance(leaf, View):
+                        needed.add(leaf.storage)
+                    else:
+                        places.add(leaf.place)
+        del record.storages[max([self._parameter_storages - 1, *needed]) + 1 :]
+        places.update(storage.initial.place for storage in record.storages if storage.initial)
+        record.calls = [record.calls[position] for position in reversed(kept)]
+        record.sites = [record.sites[position] for position in reversed(kept)]
+        record.values = {place: record.values[place] for place in sorted(places)}
+        marks = [mark for place, mark in self._marks.items() if place in places]
+        record.detached = _DETACHED in marks
+        record.local += [mark for mark in marks if mark is not _DETACHED]
+        last = kept[0] if kept else -1
+        record.leaked = next((leak for at, leak in self._leaks if at <= last), None)
+        return record
+
+    def _add_root(self, root: Tensor) -> None:
+        self._check_history(root)
+        memory = self._memory.get(_key(root))
+        if memory is not None and memory.number is not None and root.numel() == 1:
+            self._record.roots.append(_view(memory.number, root))
+
+    def _is_live(self, tensor: Tensor, traits: Traits) -> bool:
+        """Whether gradients, or a comparison that we can redo, flow through this argument."""
+        if tensor.grad_fn is not None:
+            self._check_history(tensor)
+        memory = self._memory.get(_key(tensor))
+        if memory is None or memory.number is None or not torch.is_grad_enabled():
+            return False
+        if memory.differentiable:
+            return tensor.requires_grad
+        return not (traits.selects_by_mask and tensor.dtype == torch.bool)
+
+    def _check_history(self, tensor: Tensor) -> None:
+        """Catch a gradient path to the variables that did not pass through the record."""
+        memory = self._memory.get(_key(tensor))
+        custom = internals.has_custom_backward(tensor)
+        if (custom or memory is None or memory.number is None) and self._reaches_us(tensor):
+            if custom:
+                name = type(tensor.grad_fn).__name__.removesuffix("Backward")
+                self._block(f"the custom autograd function `{name}` is opaque", _USE_TORCH)
+            else:
+                remedy = "Compute everything that depends on the parameters inside the closure."
+                self._block("a tensor was computed outside the closure", remedy)
+
+    def _reaches_us(self, tensor: Tensor) -> bool:
+        pending = [tensor.grad_fn] if self._record.blocked is None else []
+        while pending:
+            function = pending.pop()
+            if function is not None and function not in self._foreign:
+                if id(getattr(function, "variable", None)) in self._parameters:
+                    return True
+                self._foreign.add(function)
+                pending += [following for following, _ in function.next_functions]
+        return False
+
+    def _block(self, cause: str, remedy: str) -> None:
+        self._record.blocked = self._record.blocked or Obstacle(cause, _site(), remedy)
+
+    def _run_live(
+        self, op: Any, traits: Traits, args: Any, kwargs: Any, inputs: list[Tensor]
+    ) -> Any:
+        differentiable = any(tensor.requires_grad for tensor in inputs)
+        if traits.in_place and args[0].layout == torch.strided:
+            if self._is_untracked_write(args[0]):
+                self._block(f"`{traits.name}_` writes where autograd does not look", _USE_TORCH)
+            target = [self._adopt(args[0], differentiable, keep_contents=True)]
+        else:
+            target = []
+        noted_args = target + [
+            self._note(argument, traits, position)
+            for position, argument in enumerate(args)
+            if position >= len(target)
+        ]
+        noted_kwargs = {name: self._note(value, traits, name) for name, value in kwargs.items()}
+        result = op(*args, **kwargs)
+        results = _tensors([result])
+        if traits.writes_elsewhere and "batch_norm" not in traits.name:
+            self._block(f"`{traits.name}` writes to its arguments", _USE_TORCH)
+        if isinstance(result, bool | int | float):
+            self.note_leak(inputs[0], "`item`")
+        outputs = target or [self._note_output(out, traits, differentiable) for out in results]
+        call = Call(op, tuple(noted_args), noted_kwargs, tuple(outputs), traits.in_place)
+        self._record.calls.append(call)
+        self._record.sites.append(_site())
+        return result
+
+    def _is_untracked_write(self, target: Tensor) -> bool:
+        memory = self._memory.get(_key(target))
+        return memory is not None and memory.differentiable and not target.requires_grad
+
+    def _note_output(self, tensor: Tensor, traits: Traits, differentiable: bool) -> View | None:
+        if tensor.layout != torch.strided:
+            remedy = "Use index_add on dense tensors."
+            self._block(f"`{traits.name}` makes a sparse tensor of the variables", remedy)
+            return None
+        if tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool:
+            return self._adopt(tensor, differentiable, keep_contents=False)
+        cause = f"`{traits.name}` picks integers by the variables' values"
+        self._memory[_key(tensor)] = _Memory(tensor, mark=Obstacle(cause, _site(), _USE_WHERE))
+        return None
+
+    def _adopt(self, tensor: Tensor, differentiable: bool, *, keep_contents: bool) -> View:
+        """Follow the storage of `tensor` from now on."""
+        memory = self._memory.setdefault(_key(tensor), _Memory(tensor))
+        if memory.number is None:
+            size = tensor.untyped_storage().nbytes() // tensor.element_size()
+            initial = None
+            is_whole_parameter = id(tensor) in self._parameters and tensor.numel() == size
+            if keep_contents and not is_whole_parameter:
+                whole = tensor.detach().as_strided((size,), (1,), 0)
+                # What lies between the entries of a parameter is none of our business.
+                is_parameter = id(tensor) in self._parameters
+                initial = None if is_parameter else self._constant(whole.clone(), memory.mark)
+            memory.number = len(self._record.storages)
+            self._record.storages.append(Storage(size, tensor.dtype, initial))
+        memory.differentiable |= differentiable and tensor.dtype != torch.bool
+        return _view(memory.number, tensor)
+
+    def _note(self, argument: Any, traits: Traits, key: int | str) -> Any:
+        if isinstance(argument, list | tuple):
+            return [self._note(item, traits, -1) for item in argument]
+        if isinstance(argument, int | float) and key in traits.operands:
+            return self._constant(argument, None)
+        if not isinstance(argument, Tensor):
+            return argument
+        if argument.layout != torch.strided:
+            indices, values = internals.sparse_entries(argument.detach())
+            parts = (self._constant(part.clone(), None) for part in (indices, values))
+            return SparseValue(next(parts), next(parts), tuple(argument.shape))
+        if self._is_live(argument, traits):
+            return self._adopt(argument, False, keep_contents=False)
+        return self._constant(_snapshot(argument), self._mark_of(argument, traits))
+
+    def _constant(self, value: Tensor | float, mark: Obstacle | None) -> Value:
+        place = len(self._record.values)
+        self._record.values[place] = value
+        if mark is not None:
+            self._marks[place] = mark
+        return Value(place)
+
+    def _mark_of(self, tensor: Tensor, traits: Traits) -> Obstacle | None:
+        memory = self._memory.get(_key(tensor))
+        if memory is None or memory.number is None:
+            return memory.mark if memory else None
+        if tensor.dtype == torch.bool and traits.selects_by_mask:
+            return Obstacle("a mask depends on the variables' values", _site(), _USE_WHERE)
+        return _DETACHED
+
+    def _pass_marks(self, traits: Traits, inputs: list[Tensor], result: Any) -> None:
+        """Remember which constants stem from the variables all the same."""
+        marks = [mark for tensor in inputs if (mark := self._mark_of(tensor, traits))]
+        if not marks:
+            return
+        if isinstance(result, bool | int | float):
+            self.note_leak(inputs[0], "`item`")
+        for tensor in _tensors([result]):
+            memory = self._memory.setdefault(_key(tensor), _Memory(tensor))
+            if memory.number is not None:
+                remedy = "Use `bounds` for projections, and out-of-place ops otherwise."
+                self._block(f"`{traits.name}_` writes where autograd does not look", remedy)
+            memory.mark = next((mark for mark in marks if mark is not _DETACHED), _DETACHED)
+
+
+def _key(tensor: Tensor) -> Any:
+    if tensor.layout != torch.strided:
+        return id(tensor)
+    return internals.storage_address(tensor), tensor.dtype, tensor.is_conj(), tensor.is_neg()
+
+
+def _view(storage: int, tensor: Tensor) -> View:
+    return View(storage, tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset()))
+
+
+def _tensors(arguments: Sequence[Any]) -> list[Tensor]:
+    found = []
+    for argument in arguments:
+        if isinstance(argument, Tensor):
+            found.append(argument)
+        elif isinstance(argument, list | tuple):
+            found += [item for item in argument if isinstance(item, Tensor)]
+    return found
+
+
+def _snapshot(tensor: Tensor) -> Tensor:
+    """A copy that later writes cannot reach. Broadcast dimensions stay unexpanded."""
+    if 0 not in tensor.stride():
+        return tensor.detach().clone(memory_format=torch.contiguous_format)
+    compact = tensor.detach()[tuple(slice(None if step else 1) for step in tensor.stride())]
+    return compact.clone(memory_format=torch.contiguous_format).expand(tensor.shape)
+
+
+def _site() -> str:
+    """The innermost line of the user's code."""
+    frame: FrameType | None = sys._getframe(2)
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        frame = frame.f_back
+    return f"{frame.f_code.co_filename}:{frame.f_lineno}" if frame else ""
+
+
+def _is_argument_check() -> bool:
+    """torch.distributions looks at values only to raise on bad ones."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
+        if frame.f_code.co_filename.endswith(os.path.join("distributions", "distribution.py")):
+            return True
+        frame = frame.f_back
+    return False
