@@ -1,7 +1,8 @@
 """A group: all the elements that share one subgraph."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor, fx
 
 from .constants import values_at
 from .expansion import DataSource
+from .least_squares import find_products
 from .positions import Array, Positions, Run
 from .program import TORCH_OPS, Formula, Program
 
@@ -54,6 +56,27 @@ class Group:
         """The element function: (variables [k, ...], data [c, ...]) -> value [...]."""
         return module_of(self.formula, self.formula.outputs, summed=True)
 
+    @cached_property
+    def products(self) -> list[int] | None:
+        """The rows that square residuals, if the group is a least-squares one."""
+        return find_products(self.program, self.formula.outputs)
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The slots a <= b in which a second derivative may be nonzero."""
+        uses: list[int] = []  # For each row, a bit for each slot that it depends on.
+        blocks: set[tuple[int, int]] = set()
+        for number, (op, args, detail) in enumerate(self.formula.rows):
+            parts = [uses[arg] for arg in args]
+            uses.append(1 << detail if op == "variable" else reduce(or_, parts, 0))
+            if op == "mul":
+                blocks.update([(parts[0], parts[1]), (parts[1], parts[0])])
+            elif op != "variable" and not self.program.is_linear(number):
+                blocks.add((uses[-1], uses[-1]))
+        slots = range(self.n_slots)
+        coupled = [reduce(or_, (right for left, right in blocks if left >> a & 1), 0) for a in slots]
+        return [(a, b) for a in slots for b in slots[a:] if coupled[a] >> b & 1]
+
     def data(self) -> list[Array]:
         """The columns of per-element constants, as the graph holds them now."""
         columns = []
@@ -68,10 +91,14 @@ def _evaluate(source: DataSource) -> Array:
     return sum(others, first)
 
 
-def module_of(formula: Formula, outputs: Sequence[int], *, summed: bool) -> fx.GraphModule:
-    """Some rows of a formula as an fx graph, which returns their sum or their list."""
+def module_of(formula: Formula, outputs: Sequence[int], *, summed: bool, nudged: Sequence[int] = ()) -> fx.GraphModule:
+    """Some rows of a formula as an fx graph, which returns their sum or their list.
+
+    With `nudged`, a third input is added to those rows, so that autograd gives their adjoints.
+    """
     graph = fx.Graph()
     variables, data = graph.placeholder("variables"), graph.placeholder("data")
+    nudges = graph.placeholder("nudges") if nudged else None
     root = torch.nn.Module()
     nodes: list[fx.Node] = []
     slots = graph.call_function(torch.unbind, (variables,))
@@ -88,6 +115,9 @@ def module_of(formula: Formula, outputs: Sequence[int], *, summed: bool) -> fx.G
             node = graph.call_function(
                 TORCH_OPS[op], inputs if detail is None else (detail, *inputs)
             )
+        if number in nudged:
+            nudge = graph.call_method("__getitem__", (nudges, nudged.index(number)))
+            node = graph.call_function(torch.add, (node, nudge))
         nodes.append(node)
     results = [nodes[output] for output in outputs]
     while summed and len(results) > 1:

@@ -1,6 +1,6 @@
 """Scalar programs: the arithmetic of one element, as a table of rows without repetition."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -89,7 +89,7 @@ class Program:
     def literal(self, number: float) -> int:
         return self.emit("literal", (), float(number))
 
-    def reachable(self, outputs: Iterable[int]) -> list[int]:
+    def reachable(self, outputs: Iterable[int], ends: Container[int] = ()) -> list[int]:
         """The rows that `outputs` need, arguments first, in an order set by the formula alone."""
         order: list[int] = []
         seen: set[int] = set()
@@ -101,7 +101,8 @@ class Program:
             elif number not in seen:
                 seen.add(number)
                 pending.append((number, True))
-                pending += [(arg, False) for arg in reversed(self.rows[number].args)]
+                if number not in ends:
+                    pending += [(arg, False) for arg in reversed(self.rows[number].args)]
         return order
 
     def is_linear(self, number: int) -> bool:

@@ -73,6 +73,8 @@ class Record:
     leaked: Obstacle | None = None
     # Some constants are detached functions of the variables.
     detached: bool = False
+    # A function of the variables was computed before the closure ran.
+    is_stale: bool = False
 
     def same_structure(self, other: "Record") -> bool:
         """Whether the two differ at most in their floating-point constants."""

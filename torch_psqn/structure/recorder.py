@@ -74,6 +74,7 @@ class _Recorder(internals.DispatchMode):
         self._memory: dict[Any, _Memory] = {}
         self._marks: dict[int, Obstacle] = {}
         self._leaks: list[tuple[int, Obstacle]] = []
+        self._first_autograd_node = internals.next_autograd_node()
         self._foreign: set[Any] = set()
         self._record = Record([], [], [], [], [], {})
         for parameter in parameters:
@@ -165,6 +166,7 @@ class _Recorder(internals.DispatchMode):
                 name = type(tensor.grad_fn).__name__.removesuffix("Backward")
                 self._block(f"the custom autograd function `{name}` is opaque", _USE_TORCH)
             else:
+                self._record.is_stale = internals.made_before(tensor, self._first_autograd_node)
                 remedy = "Compute everything that depends on the parameters inside the closure."
                 self._block("a tensor was computed outside the closure", remedy)
 

@@ -33,3 +33,12 @@ def sparse_entries(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Indices and values as stored. Coalescing would cost a sort in every closure call."""
     coo = matrix.to_sparse_coo()
     return coo._indices(), coo._values()
+
+
+def next_autograd_node() -> int:
+    return torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
+
+
+def made_before(tensor: Tensor, node: int) -> bool:
+    """Whether the tensor's history ends before the autograd node of this number."""
+    return tensor.grad_fn is not None and tensor.grad_fn._sequence_nr() < node

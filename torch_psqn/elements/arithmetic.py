@@ -1,0 +1,151 @@
+"""A program that simplifies as it grows, and the derivative of each of its ops."""
+
+import math
+
+from ..structure.program import Formula, Program
+
+_UNROLLED_POWER = 64
+
+
+class Arithmetic(Program):
+    """Holds a formula in the ops that the kernels know. `row_of` maps the formula's rows."""
+
+    def __init__(self, formula: Formula) -> None:
+        super().__init__()
+        self.zero, self.one = self.literal(0), self.literal(1)
+        self.row_of: list[int] = []
+        for op, args, detail in formula.rows:
+            inputs = tuple([self.row_of[arg] for arg in args])
+            row = self.power(inputs[0], detail) if op == "power" else self.emit(op, inputs, detail)
+            self.row_of.append(row)
+
+    def of(self, op: str, *args: int) -> int:
+        return self.emit(op, args)
+
+    def add(self, a: int, b: int) -> int:
+        if a == self.zero or b == self.zero:
+            return b if a == self.zero else a
+        for first, second in ((a, b), (b, a)):
+            if self.rows[second].op == "neg":
+                return self.emit("sub", (first, self.rows[second].args[0]))
+        return self.emit("add", (a, b) if a < b else (b, a))
+
+    def neg(self, a: int) -> int:
+        op, args, number = self.rows[a]
+        if op == "literal":
+            return self.literal(-number or 0)
+        return args[0] if op == "neg" else self.emit("neg", (a,))
+
+    def mul(self, a: int, b: int) -> int:
+        for first, second in ((a, b), (b, a)):
+            op, args, number = self.rows[first]
+            if op == "literal":
+                if number in (0, 1, -1):
+                    return first if number == 0 else second if number == 1 else self.neg(second)
+                if self.rows[second].op == "literal":
+                    return self.literal(number * self.rows[second].detail)
+            elif op == "neg":  # Signs move outwards, where a subtraction absorbs them.
+                return self.neg(self.mul(args[0], second))
+        return self.emit("mul", (a, b) if a < b else (b, a))
+
+    def scale(self, factor: float, a: int) -> int:
+        return self.mul(self.literal(factor), a)
+
+    def inverse(self, a: int) -> int:
+        return self.of("div", self.one, a)
+
+    def inverse_or_zero(self, a: int) -> int:
+        return self.of("select", a, self.inverse(a), self.zero)
+
+    def power(self, base: int, exponent: float) -> int:
+        if 2 * exponent % 1 or abs(exponent) > _UNROLLED_POWER:
+            return self.of("pow", base, self.literal(exponent))
+        if exponent < 0:
+            return self.inverse(self.power(base, -exponent))
+        if exponent == 0.5:
+            return self.of("sqrt", base)
+        if exponent % 1:  # As base * sqrt(base), the slope at 0 would be NaN.
+            return self.of("pow", base, self.literal(exponent))
+        if exponent <= 1:
+            return base if exponent else self.one
+        half = self.of("square", self.power(base, exponent // 2))
+        return self.emit("mul", (half, base)) if exponent % 2 else half
+
+    def slopes(self, number: int) -> tuple[int, ...]:
+        """The row's partial derivative in each of its arguments. Not for `select`."""
+        op, args, _ = self.rows[number]
+        if len(args) == 1:
+            return (self._slope(op, args[0], number),)
+        a, b = args
+        match op:
+            case "add":
+                return self.one, self.one
+            case "sub":
+                return self.one, self.neg(self.one)
+            case "mul":
+                return b, a
+            case "div":
+                return self.inverse(b), self.neg(self.mul(number, self.inverse(b)))
+            case "min" | "max":  # A tie shares the gradient, as in torch.
+                below = self.scale(0.5, self.add(self.of("lt", a, b), self.of("le", a, b)))
+                above = self.of("sub", self.one, below)
+                return (below, above) if op == "min" else (above, below)
+            case "atan2":
+                norm = self.inverse(self.add(self.mul(a, a), self.mul(b, b)))
+                return self.mul(b, norm), self.neg(self.mul(a, norm))
+            case "pow":
+                return self._slopes_of_power(a, b, number)
+        return self.zero, self.zero  # A comparison.
+
+    def _slopes_of_power(self, base: int, exponent: int, result: int) -> tuple[int, int]:
+        if self.rows[exponent].op == "literal":
+            number = self.rows[exponent].detail
+            return self.scale(number, self.power(base, number - 1)), self.zero
+        lower = self.mul(exponent, self.of("pow", base, self.of("sub", exponent, self.one)))
+        logarithm = self.of("log", self.of("select", base, base, self.one))
+        return self.of("select", exponent, lower, self.zero), self.mul(result, logarithm)
+
+    def _slope(self, op: str, x: int, y: int) -> int:
+        one = self.one
+        match op:
+            case "neg":
+                return self.neg(one)
+            case "square":
+                return self.scale(2, x)
+            case "sqrt":
+                return self.scale(0.5, self.inverse(y))
+            case "root":
+                return self.scale(0.5, self.inverse_or_zero(y))
+            case "abs":
+                return self.of("sign", x)
+            case "exp":
+                return y
+            case "expm1":
+                return self.add(y, one)
+            case "log":
+                return self.inverse(x)
+            case "log1p":
+                return self.inverse(self.add(one, x))
+            case "sin" | "sinh" | "cosh":
+                return self.of({"sin": "cos", "sinh": "cosh", "cosh": "sinh"}[op], x)
+            case "cos":
+                return self.neg(self.of("sin", x))
+            case "tan":
+                return self.add(one, self.mul(y, y))
+            case "tanh":
+                return self.of("sub", one, self.mul(y, y))
+            case "asin" | "acos":
+                slope = self.power(self.of("sub", one, self.mul(x, x)), -0.5)
+                return slope if op == "asin" else self.neg(slope)
+            case "atan":
+                return self.inverse(self.add(one, self.mul(x, x)))
+            case "atanh":
+                return self.inverse(self.of("sub", one, self.mul(x, x)))
+            case "asinh":
+                return self.power(self.add(self.mul(x, x), one), -0.5)
+            case "acosh":
+                return self.power(self.of("sub", self.mul(x, x), one), -0.5)
+            case "erf":
+                return self.scale(2 / math.sqrt(math.pi), self.of("exp", self.neg(self.mul(x, x))))
+        assert op in ("sign", "floor"), op
+        return self.zero

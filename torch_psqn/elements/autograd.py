@@ -1,0 +1,104 @@
+"""Elements differentiated by batched autograd: the portable path, and the reference."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor, fx
+from torch.func import vjp, vmap
+
+from ..structure.group import Group, module_of
+from .protocol import Assembler, Curvature, Elements
+
+# Intermediate values held at a time, which bounds the memory.
+_CHUNK_ENTRIES = 2**24
+
+
+class AutogradElements(Elements):
+    path = "torch"
+
+    def __init__(self, group: Group, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__(group, dtype, device)
+        self._terms = module_of(group.formula, group.formula.outputs, summed=False)
+        self.load()
+
+    def load(self) -> None:
+        self._data = torch.from_numpy(np.array(self.group.data())).to(self.index.device, self.dtype)
+
+    def value(self, z: Tensor) -> Tensor:
+        sums = z.new_zeros(2, dtype=torch.float64)
+        for _, variables, data in self._chunks(z, 1):
+            try:
+                terms = torch.stack(self._terms(variables, data)).double()
+            except torch.linalg.LinAlgError:  # An SVD of NaN, say: to the solver, a bad trial.
+                return sums + torch.nan
+            sums += torch.stack([terms.sum(), terms.abs().sum()])
+        return sums
+
+    def add_gradient(self, z: Tensor, out: Tensor) -> None:
+        for part, variables, data in self._chunks(z, 1):
+            gradient = self._gradient(variables, data)
+            out.index_add_(0, self.index[:, part].flatten(), gradient.flatten())
+
+    def gradients(self, z: Tensor) -> Tensor:
+        return torch.cat([self._gradient(u, data).T for _, u, data in self._chunks(z, 1)])
+
+    def assembler(self, curvature: Curvature, slots: Tensor, size: int) -> Assembler:
+        matrices = self._hessians if curvature == "exact" else self._gauss_newton
+        rows, columns = self.pairs.T
+        factors = torch.where(rows == columns, 0.5, 1).to(self.dtype)[:, None]
+
+        def assemble(z: Tensor, out: Tensor) -> None:
+            for part, variables, data in self._chunks(z, len(self.index)):
+                entries = matrices(variables, data).flatten(0, 1)
+                entries = entries.index_select(0, rows * len(self.index) + columns) * factors
+                out.index_add_(0, slots[:, part].flatten(), entries.flatten())
+
+        return assemble
+
+    def _chunks(self, z: Tensor, passes: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        length = max(1, _CHUNK_ENTRIES // (passes * len(self.group.formula.rows)))
+        for start in range(0, self.group.n_elements, length):
+            part = slice(start, start + length)
+            index = self.index[:, part]
+            yield part, z.index_select(0, index.flatten()).view(index.shape), self._data[:, part]
+
+    def _gradient(self, variables: Tensor, data: Tensor) -> Tensor:
+        # Elements are independent, so the gradient of their sum holds the gradient of each.
+        values, pull_back, *_ = vjp(lambda u: self.group.module(u, data), variables)
+        return pull_back(torch.ones_like(values))[0]
+
+    def _hessians(self, variables: Tensor, data: Tensor) -> Tensor:
+        return _jacobians(lambda u: self._gradient(u, data), variables)
+
+    @cached_property
+    def _factors(self) -> fx.GraphModule:
+        """u and then v of every product u·v of residuals."""
+        formula, products = self.group.formula, self.group.products or []
+        sides = [formula.rows[row].args[side] for side in (0, -1) for row in products]
+        return module_of(formula, sides, summed=False)
+
+    @cached_property
+    def _nudged(self) -> fx.GraphModule:
+        formula = self.group.formula
+        return module_of(formula, formula.outputs, summed=True, nudged=self.group.products or [])
+
+    def _gauss_newton(self, variables: Tensor, data: Tensor) -> Tensor:
+        ops = [self.group.formula.rows[row].op for row in self.group.products or []]
+        nudges = variables.new_zeros(len(ops), variables.shape[1])
+        values, pull_back, *_ = vjp(lambda t: self._nudged(variables, data, t), nudges)
+        weights = list(pull_back(torch.ones_like(values))[0])
+        for place, residual in enumerate(self._factors(variables, data)[: len(ops)]):
+            if ops[place] == "abs":
+                weights[place] = torch.where(residual != 0, weights[place] / (2 * residual.abs()), 0)
+        u, v = _jacobians(lambda u: torch.stack(self._factors(u, data)), variables).chunk(2)
+        half = torch.einsum("rae,rbe->abe", torch.stack(weights)[:, None] * u, v)
+        return half + half.transpose(0, 1)
+
+
+def _jacobians(function: Callable[[Tensor], Tensor], variables: Tensor) -> Tensor:
+    """[outputs, k, N] for a function from [k, N] to [outputs, N] that treats elements apart."""
+    outputs, pull_back, *_ = vjp(function, variables)
+    basis = torch.eye(len(outputs), dtype=outputs.dtype, device=outputs.device)
+    return vmap(pull_back)(basis[:, :, None].expand(-1, *outputs.shape))[0]

@@ -1,0 +1,147 @@
+"""Symbolic derivatives of an element's formula, as further rows of the same program."""
+
+from collections.abc import Callable, Container
+from functools import cached_property, lru_cache, partial, reduce
+
+from ..structure.least_squares import find_products
+from ..structure.program import COMPARISONS, Formula
+from .arithmetic import Arithmetic
+
+# Entries of a symmetric matrix by (slot, slot) in order.
+Entries = dict[tuple[int, int], int]
+# An argument of a row, and a function that multiplies by the row's slope in that argument.
+_Edge = tuple[int, Callable[[int], int]]
+
+
+@lru_cache(maxsize=256)
+def derivatives_of(formula: Formula) -> "Derivatives":
+    return Derivatives(formula)
+
+
+class Derivatives:
+    def __init__(self, formula: Formula) -> None:
+        self._formula = formula
+        self.program = program = Arithmetic(formula)
+        terms = [program.row_of[output] for output in formula.outputs]
+        self.value = reduce(lambda a, b: program.of("add", a, b), terms)
+        self.magnitude = reduce(program.add, [program.of("abs", term) for term in terms])
+        self._rows = sorted(row for row in program.reachable([self.value]) if program.varies[row])
+        self._slot_of = {
+            row: program.rows[row].detail for row in self._rows if program.rows[row].op == "variable"
+        }
+        self._adjoints = self._sweep(self.value)
+        self.gradient = [program.zero] * len(self._slot_of)
+        for row, slot in self._slot_of.items():
+            self.gradient[slot] = self._adjoints.get(row, program.zero)
+
+    @cached_property
+    def hessian(self) -> Entries:
+        """By edge pushing (Gower and Mello, 2012), which exploits symmetry and sparsity."""
+        program = self.program
+        # weights[i][j], for j <= i, is the second derivative in rows i and j as if they were free.
+        # Variables come first in that order, so that everything is pushed down to them.
+        weights: dict[int, dict[int, int]] = {row: {} for row in self._rows}
+        rank = {row: -1 - self._slot_of[row] if row in self._slot_of else row for row in self._rows}
+
+        def add(i: int, j: int, weight: int) -> None:
+            if weight != program.zero:
+                i, j = (i, j) if rank[i] >= rank[j] else (j, i)
+                weights[i][j] = program.add(weights[i].get(j, program.zero), weight)
+
+        def add_both_ways(i: int, j: int, weight: int) -> None:
+            add(i, j, program.scale(2, weight) if i == j else weight)
+
+        for row in reversed(self._rows):
+            if row in self._slot_of:
+                continue
+            edges = self._edges(row)
+            own = weights[row].pop(row, program.zero)
+            for other, weight in weights.pop(row).items():
+                for arg, times_slope in edges:
+                    add_both_ways(arg, other, times_slope(weight))
+            for first, (arg, times_slope) in enumerate(edges):
+                add(arg, arg, times_slope(times_slope(own)))
+                for other, times_other in edges[:first]:
+                    add_both_ways(arg, other, times_other(times_slope(own)))
+            for i, j, curvature in self._curvatures(row):
+                add(i, j, program.mul(self._adjoints.get(row, program.zero), curvature))
+        slot = self._slot_of
+        return {(slot[i], slot[j]): entry for i in slot for j, entry in weights[i].items()}
+
+    @cached_property
+    def gauss_newton(self) -> Entries:
+        """Σ weight · (∇u ∇vᵀ + ∇v ∇uᵀ) over the products u·v, with the slopes above as weights."""
+        program = self.program
+        products = find_products(self._formula.program(), self._formula.outputs)
+        assert products is not None
+        entries: Entries = {}
+        for row in dict.fromkeys(program.row_of[product] for product in products):
+            op, args, _ = program.rows[row]
+            weight = self._adjoints.get(row, program.zero)
+            if op == "abs":
+                weight = program.mul(weight, program.scale(0.5, program.inverse_or_zero(row)))
+            if op == "mul":
+                sides = [args, args[::-1]]
+            else:
+                sides, weight = [args * 2], program.scale(2, weight)
+            for u, v in sides:
+                right = self._jacobian_row(v)
+                for a, slope in self._jacobian_row(u).items():
+                    weighted = program.mul(weight, slope)
+                    for b in (b for b in right if a <= b):
+                        product = program.mul(weighted, right[b])
+                        entries[a, b] = program.add(entries.get((a, b), program.zero), product)
+        return entries
+
+    def _jacobian_row(self, residual: int) -> dict[int, int]:
+        adjoints = self._sweep(residual)
+        return {slot: adjoints[row] for row, slot in self._slot_of.items() if row in adjoints}
+
+    def _sweep(self, output: int, rows: list[int] | None = None, ends: Container[int] = ()) -> dict[int, int]:
+        """Reverse mode: the derivative of `output` in each row, not going past `ends`."""
+        program = self.program
+        adjoints = {output: program.one}
+        for row in reversed(self._rows if rows is None else rows):
+            if row in adjoints and row not in ends:
+                for arg, times_slope in self._edges(row):
+                    share = times_slope(adjoints[row])
+                    if share != program.zero:
+                        adjoints[arg] = program.add(adjoints.get(arg, program.zero), share)
+        return adjoints
+
+    def _edges(self, row: int) -> list[_Edge]:
+        program = self.program
+        op, args, _ = program.rows[row]
+        if op == "variable" or op in COMPARISONS:
+            return []
+        if op == "select":  # Multiplying by a mask would let NaN in from the other branch.
+            edges = [(args[side], partial(self._gate, args[0], side)) for side in (1, 2)]
+        else:
+            slopes = program.slopes(row)
+            edges = [(arg, partial(program.mul, s)) for arg, s in zip(args, slopes, strict=True)]
+        return [edge for edge in edges if program.varies[edge[0]]]
+
+    def _gate(self, condition: int, side: int, weight: int) -> int:
+        zero = self.program.zero
+        if weight == zero:
+            return zero
+        return self.program.of("select", condition, *((weight, zero) if side == 1 else (zero, weight)))
+
+    def _curvatures(self, row: int) -> list[tuple[int, int, int]]:
+        """Second derivatives of a row in its arguments, by differentiating its slopes."""
+        program = self.program
+        op, args, _ = program.rows[row]
+        if program.is_linear(row) or op in ("select", "min", "max", *COMPARISONS):
+            return []
+        if op == "mul":
+            return [(args[0], args[1], program.one)]
+        slopes: dict[int, int] = {}
+        for arg, slope in zip(args, program.slopes(row), strict=True):
+            if program.varies[arg]:
+                slopes[arg] = program.add(slopes.get(arg, program.zero), slope)
+        found = []
+        for i, slope in slopes.items():
+            between = [r for r in program.reachable([slope], ends=slopes) if program.varies[r]]
+            second = self._sweep(slope, between, ends=slopes)
+            found += [(i, j, second[j]) for j in slopes if j <= i and j in second]
+        return found

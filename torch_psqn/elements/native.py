@@ -1,0 +1,108 @@
+"""Elements run by the native tape interpreter: gather, arithmetic and scatter in one pass."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..kernels.tape import OPCODES, Tape, TapeKernel
+from ..structure.group import Group
+from ..structure.positions import Array, Interner
+from ..structure.program import Program
+from .differentiation import derivatives_of
+from .protocol import Assembler, Curvature, Elements
+
+# For each data column, the kind of leaf that reads it and its number there.
+Layout = list[tuple[str, int]]
+
+
+def can_lower(group: Group) -> bool:
+    return all(row.op != "call" for row in group.formula.rows)
+
+
+class NativeElements(Elements):
+    path = "native"
+
+    def __init__(self, group: Group, dtype: torch.dtype, device: torch.device) -> None:
+        super().__init__(group, dtype, device)
+        self._derivatives = derivatives_of(group.formula)
+        self.load()
+        self._value = self._lazy([self._derivatives.value, self._derivatives.magnitude])
+        self._gradient = self._lazy(self._derivatives.gradient, self.index, group.size + 1)
+
+    def load(self) -> None:
+        self._layout, columns, scalars = _pack(self.group.data())
+        data = torch.empty((len(columns), self.group.n_elements), dtype=self.dtype, device="cpu")
+        for row, column in zip(data.numpy(), columns, strict=True):
+            row[:] = column
+        device = self.index.device
+        self._constants = data.to(device), torch.tensor(scalars, dtype=self.dtype, device=device)
+
+    def value(self, z: Tensor) -> Tensor:
+        return self._value().sums(z, *self._constants)
+
+    def add_gradient(self, z: Tensor, out: Tensor) -> None:
+        self._gradient().scatter(z, *self._constants, out)
+
+    def gradients(self, z: Tensor) -> Tensor:
+        return self._gradient().store(z, *self._constants)
+
+    def assembler(self, curvature: Curvature, slots: Tensor, size: int) -> Assembler:
+        derivatives, program = self._derivatives, self._derivatives.program
+        entries = derivatives.hessian if curvature == "exact" else derivatives.gauss_newton
+        outputs = [
+            program.scale(0.5 if a == b else 1, entries.get((a, b), program.zero))
+            for a, b in self.group.pairs
+        ]
+        kernel = self._lazy(outputs, slots, size)
+        return lambda z, out: kernel().scatter(z, *self._constants, out)
+
+    def _lazy(
+        self, outputs: list[int], slots: Tensor | None = None, out_size: int = 0
+    ) -> Callable[[], TapeKernel]:
+        """A kernel compiled on first use, and again if new constants are packed differently."""
+        compiled: list[Any] = [None, None]
+
+        def kernel() -> TapeKernel:
+            if compiled[0] != self._layout:
+                tape = _tape(self._derivatives.program, outputs, self._layout)
+                size = self.group.size + 1
+                compiled[:] = self._layout, TapeKernel(tape, self.index, size, self.dtype, slots, out_size)
+            return compiled[1]
+
+        return kernel
+
+
+def _pack(columns: list[Array]) -> tuple[Layout, list[Array], list[float]]:
+    """Store equal columns once and uniform ones as a number: memory traffic limits the speed."""
+    layout: Layout = []
+    distinct: dict[object, tuple[int, Array]] = {}
+    scalars: list[float] = []
+    interner = Interner()
+    for column in columns:
+        if column[0] == column[-1] and (not column.strides[0] or (column == column[0]).all()):
+            layout.append(("scalar", len(scalars)))
+            scalars.append(float(column[0]))
+        else:
+            key = interner.intern(column)[0] if len(column) > 1 else len(layout)
+            layout.append(("data", distinct.setdefault(key, (len(distinct), column))[0]))
+    return layout, [column for _, column in distinct.values()], scalars
+
+
+def _tape(program: Program, outputs: list[int], layout: Layout) -> Tape:
+    """The whole table: the kernel drops the rows that these outputs do not need."""
+    code, literals = [], []
+    for op, args, detail in program.rows[: max(outputs, default=0) + 1]:
+        if op == "variable":
+            args = (detail,)
+        elif op == "data":
+            op, args = layout[detail][0], (layout[detail][1],)
+        elif op == "literal":
+            args = (len(literals),)
+            literals.append(detail)
+        elif op == "square":
+            op, args = "mul", args * 2
+        code.append((OPCODES["sqrt" if op == "root" else op], *args, 0, 0)[:4])
+    return Tape(np.array(code, np.int32), np.array(literals), np.array(outputs, np.int32))

@@ -1,0 +1,104 @@
+"""A loss as the sum of its parts, evaluated on the flat vector of variables."""
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from ..kernels.sparse import SparseMatrix
+from ..structure.splitting import Structure
+from .autograd import AutogradElements
+from .native import NativeElements, can_lower
+from .protocol import Elements
+from .whole import WholeElement, by_autograd
+
+
+class SplitLoss:
+    """Elements index z = [x, A x + b, 0], of length `size + 1`. `whole` is what did not split."""
+
+    def __init__(self, source: Structure | WholeElement, like: Tensor, native: bool) -> None:
+        self.n_variables = self.size = len(like)
+        self.dtype, self.device, self.native = like.dtype, like.device, native
+        self.structure = source if isinstance(source, Structure) else None
+        self.whole = source if isinstance(source, WholeElement) else None
+        self.groups: list[Elements] = []
+        self.internal = sp.csr_array((0, self.n_variables))
+        self._zero = like.new_zeros(1)
+        self._offset = 0.0
+        self._linear: Tensor | None = None
+        self._affine: tuple[SparseMatrix, Tensor] | None = None
+        self._extended: tuple[Tensor, Tensor] | None = None
+        if isinstance(source, Structure):
+            self.size = source.size
+            for group in source.groups:
+                kind = NativeElements if native and can_lower(group) else AutogradElements
+                self.groups.append(kind(group, self.dtype, self.device))
+            if source.remainder is not None:
+                variables = torch.from_numpy(source.remainder.variables).to(self.device)
+                self.whole = WholeElement(by_autograd(source.remainder), variables)
+            self._load(source)
+
+    def reload(self) -> None:
+        """Follow the structure, which has taken new constants."""
+        assert self.structure is not None
+        for elements in self.groups:
+            elements.load()
+        if self.whole is not None:
+            self.whole.forget()
+        self._load(self.structure)
+
+    def _load(self, structure: Structure) -> None:
+        self._offset, self.internal = structure.offset, structure.internal_matrix
+        self._extended = None
+        if structure.has_linear_part:
+            self._linear = self._tensor(structure.linear)
+        if self.size > self.n_variables:
+            matrix = SparseMatrix(self.internal, self.dtype, self.device, self.native)
+            self._affine = matrix, self._tensor(structure.internal_offset)
+
+    def _tensor(self, values: np.typing.NDArray[np.float64]) -> Tensor:
+        return torch.tensor(values, dtype=self.dtype, device=self.device)
+
+    def extend(self, x: Tensor) -> Tensor:
+        """z at a point. Points are never changed in place, so the last one is remembered."""
+        if self._extended is None or self._extended[0] is not x:
+            z = self.extend_direction(x)
+            if self._affine is not None:
+                z[self.n_variables : -1] += self._affine[1]
+            self._extended = x, z
+        return self._extended[1]
+
+    def extend_direction(self, v: Tensor) -> Tensor:
+        internal = [] if self._affine is None else [self._affine[0].multiply(v)]
+        return torch.cat([v, *internal, self._zero])
+
+    def restrict(self, extended: Tensor) -> Tensor:
+        """The transpose of `extend_direction`."""
+        head = extended[: self.n_variables]
+        if self._affine is None:
+            return head
+        return head + self._affine[0].multiply_transposed(extended[self.n_variables : self.size])
+
+    def value(self, x: Tensor) -> tuple[float, float]:
+        """The loss, and the sum of its varying terms' absolute values, which sets its round-off."""
+        sums = x.new_zeros(2, dtype=torch.float64)
+        for elements in self.groups:
+            sums += elements.value(self.extend(x))
+        terms = [] if self._linear is None else [self._linear * x]
+        if self.whole is not None:
+            terms.append(self.whole.at(x).loss.detach().to(x.device))
+        for term in terms:
+            sums += torch.stack([part.sum(dtype=torch.float64) for part in (term, term.abs())])
+        value, magnitude = sums.tolist()
+        return value + self._offset, magnitude
+
+    def gradient(self, x: Tensor) -> Tensor:
+        extended = x.new_zeros(self.size + 1)
+        for elements in self.groups:
+            elements.add_gradient(self.extend(x), extended)
+        gradient = self.restrict(extended)
+        if self._linear is not None:
+            gradient += self._linear
+        if self.whole is not None:
+            gradient += self.whole.at(x).gradient()
+        return gradient

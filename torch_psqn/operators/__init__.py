@@ -1,0 +1,1 @@
+"""The model Hessian B = Σ UᵢᵀBᵢUᵢ: exact, Gauss-Newton, dense or limited-memory per group."""

@@ -1,0 +1,56 @@
+"""Element matrices summed into one sparse matrix over z, whose pattern never changes."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..elements.protocol import Assembler, Curvature, Elements
+from ..elements.split_loss import SplitLoss
+from ..kernels.sparse import SymmetricMatrix, symmetric_pattern
+from .dense import DenseOperator
+
+
+class Assembly:
+    def __init__(
+        self,
+        loss: SplitLoss,
+        groups: Sequence[Elements],
+        dense: Sequence[tuple[Tensor, DenseOperator]] = (),
+    ) -> None:
+        blocks = [(elements.index, elements.pairs) for elements in groups]
+        for index, _ in dense:
+            pairs = torch.triu_indices(*index.shape[1:] * 2, dtype=torch.int32, device=loss.device)
+            blocks.append((index.T.contiguous(), pairs.T.contiguous()))
+        pattern, slots = symmetric_pattern(loss.size, blocks, loss.native)
+        self.pattern = pattern.to(loss.device)
+        self._groups = list(zip(groups, slots, strict=False))
+        self._dense = [
+            (operator, pairs.T.long(), where)
+            for (_, operator), (_, pairs), where in zip(
+                dense, blocks[len(groups) :], slots[len(groups) :], strict=True
+            )
+        ]
+        self._assemblers: dict[tuple[int, Curvature], Assembler] = {}
+        self._matrix = SymmetricMatrix(self.pattern, loss.dtype, loss.native)
+        self.values = torch.zeros(self.pattern.nnz, dtype=loss.dtype, device=loss.device)
+
+    def assemble(self, z: Tensor, curvatures: Sequence[Curvature]) -> None:
+        values = z.new_zeros(self.pattern.nnz + 1)  # The last one takes the unused slots' entries.
+        for key in enumerate(curvatures):
+            elements, slots = self._groups[key[0]]
+            if len(slots):
+                if key not in self._assemblers:
+                    self._assemblers[key] = elements.assembler(key[1], slots, len(values))
+                self._assemblers[key](z, values)
+        for operator, (rows, columns), slots in self._dense:
+            entries = operator.matrices[:, rows, columns] * torch.where(rows == columns, 0.5, 1)
+            values.index_add_(0, slots.view(-1), entries.T.flatten())
+        diagonal = self.pattern.diagonal
+        values.index_add_(0, diagonal, values.index_select(0, diagonal))
+        # Curvature may be infinite where the loss is fine, as for x ** 1.5 at 0.
+        self.values = values[:-1].nan_to_num_(0, 0, 0)
+        self._matrix.set(self.values)
+
+    def multiply(self, v: Tensor) -> Tensor:
+        return self._matrix.multiply(v)

@@ -1,0 +1,201 @@
+"""The model Hessian of a whole loss: a sum of assembled and matrix-free parts."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..elements.protocol import Curvature
+from ..elements.split_loss import SplitLoss
+from ..kernels.sparse import Pattern
+from .assembly import Assembly
+from .dense import DenseOperator
+from .learnt import LearntPart, learnt_group, learnt_loss, learnt_whole
+from .limited_memory import LimitedMemoryOperator
+from .projection import Projection
+from .quasi_newton import QuasiNewtonOperator
+from .selection import NAMED, UNSTRUCTURED, ModelOptions, plan_for
+
+# Wider dense elements overlap too little for a sparse matrix to beat their batched product.
+_WIDEST_ASSEMBLED = 64
+_WIDEST_ASSEMBLED_ALONE = 500
+
+
+class Model:
+    def __init__(self, loss: SplitLoss, options: ModelOptions, x: Tensor, gradient: Tensor) -> None:
+        self.loss, self._options = loss, options
+        self._plan = plan = plan_for(loss, options)
+        self._x, self._is_current = x, False
+        self._prefers_exact = False
+        self._projection: Projection | None = None
+        self._learnt = self._learnt_parts(x, _starting_scale(x, gradient, options))
+        self._derived = [pair for pair in zip(loss.groups, plan.groups, strict=False) if not pair[1].rule]
+        self._exact_whole = loss.whole if plan.whole and not plan.whole.rule else None
+        self._operators: list[QuasiNewtonOperator] = []
+        dense = []
+        for index, operator in (batch for part in self._learnt for batch in part.batches):
+            widest = _WIDEST_ASSEMBLED if len(index) > 1 else _WIDEST_ASSEMBLED_ALONE
+            if isinstance(operator, DenseOperator) and index.shape[1] <= widest:
+                dense.append((index, operator))
+            else:
+                self._operators.append(operator)
+        self._has_matrix = bool(self._derived or dense)
+        self._assembly = Assembly(loss, [elements for elements, _ in self._derived], dense)
+        self.is_learnt = bool(self._learnt)
+        self.restart(x, gradient)
+
+    def _learnt_parts(self, x: Tensor, scale: float) -> list[LearntPart]:
+        loss, options, plan = self.loss, self._options, self._plan
+        if plan.unstructured is not None:
+            return [learnt_loss(loss, plan.unstructured, options, scale)]
+        parts = [
+            learnt_group(elements, loss, choice, options, x, scale)
+            for elements, choice in zip(loss.groups, plan.groups, strict=True)
+            if choice.rule
+        ]
+        if plan.whole is not None and plan.whole.rule:
+            parts.append(learnt_whole(loss, plan.whole, options, scale))
+        return parts
+
+    def restart(self, x: Tensor, gradient: Tensor) -> None:
+        """Stand at a point that no step led to, and keep what was learnt."""
+        self._move(x, gradient, None)
+
+    def advance(self, x: Tensor, gradient: Tensor) -> None:
+        self._move(x, gradient, self.loss.extend_direction(x - self._x) if self._learnt else None)
+
+    def _move(self, x: Tensor, gradient: Tensor, step: Tensor | None) -> None:
+        self._x, self._is_current = x, False
+        for part in self._learnt:
+            part.move_to(x, gradient, step)
+
+    @property
+    def can_switch(self) -> bool:
+        return any(choice.may_become_exact for _, choice in self._derived)
+
+    def prefer_exact(self, exact: bool) -> None:
+        """Use exact Hessians in place of Gauss-Newton matrices, where those were our choice."""
+        if exact != self._prefers_exact:
+            self._prefers_exact, self._is_current = exact, False
+
+    def _curvatures(self) -> list[Curvature]:
+        return [
+            "exact" if c.kind == "exact" or (c.may_become_exact and self._prefers_exact) else "gauss-newton"
+            for _, c in self._derived
+        ]
+
+    def _assembled(self) -> Assembly:
+        if not self._is_current:
+            self._assembly.assemble(self.loss.extend(self._x), self._curvatures())
+            self._is_current = True
+        return self._assembly
+
+    def product(self, v: Tensor) -> Tensor:
+        loss = self.loss
+        if not self._operators and loss.size == loss.n_variables:
+            result = self._assembled().multiply(v)
+        else:
+            extended = loss.extend_direction(v)
+            out = torch.zeros_like(extended)
+            if self._has_matrix:
+                out[:-1] = self._assembled().multiply(extended[:-1])
+            for operator in self._operators:
+                operator.add_product(extended, out)
+            result = loss.restrict(out)
+        if self._exact_whole is not None:
+            result += self._exact_whole.hessian_product(self._x, v)
+        return result
+
+    def diagonal(self) -> Tensor:
+        """Without the part, if any, of which only Hessian products are known."""
+        values = self._values()
+        projection = self._projected()
+        if projection is None:
+            return values.index_select(0, self._assembly.pattern.diagonal)
+        return projection.diagonal(values)
+
+    @property
+    def matrix_work(self) -> float | None:
+        """Multiplications that `matrix` needs beyond assembly; None if there is no matrix."""
+        if not self._has_matrix:
+            return None
+        projection = self._projected()
+        return 0 if projection is None else projection.work
+
+    def pattern(self) -> Pattern:
+        projection = self._projected()
+        return self._assembly.pattern if projection is None else projection.pattern
+
+    def matrix(self) -> Tensor:
+        """Values on `pattern`. A part that is not assembled gives its diagonal alone."""
+        projection = self._projected()
+        return self._values() if projection is None else projection.values(self._values())
+
+    def inverse(self, r: Tensor, shift: float) -> Tensor | None:
+        """(B + shift·I)⁻¹r, if B is a single limited-memory element and that is possible."""
+        operator = self._operators[0] if self._plan.unstructured is not None else None
+        if not isinstance(operator, LimitedMemoryOperator):
+            return None
+        padded = torch.nn.functional.pad(r, (0, self.loss.size + 1 - len(r)))
+        solved = operator.solve(padded, shift)
+        return None if solved is None else solved[: len(r)]
+
+    def _values(self) -> Tensor:
+        assembly = self._assembled()
+        if not self._operators:
+            return assembly.values
+        diagonal = assembly.values.new_zeros(self.loss.size + 1)
+        for operator in self._operators:
+            operator.add_diagonal(diagonal)
+        return assembly.values.index_add(0, assembly.pattern.diagonal, diagonal[:-1])
+
+    def _projected(self) -> Projection | None:
+        loss = self.loss
+        is_stale = self._projection is None or self._projection.internal is not loss.internal
+        if loss.size > loss.n_variables and is_stale:
+            self._projection = Projection(loss, self._assembly.pattern)
+        return self._projection
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The model of each group, and last that of the part that did not split."""
+        plan, curvatures = self._plan, iter(self._curvatures())
+        choices = [*plan.groups, *(choice for choice in plan[1:] if isinstance(choice, tuple))]
+        names = [f"{c.kind} {c.rule}" if c.rule else next(curvatures, "exact") for c in choices]
+        for place, elements in enumerate(self.loss.groups[: len(plan.groups)]):
+            if elements.group.n_slots == 1 and self.loss.size == self.loss.n_variables:
+                names[place] += " (diagonal)"
+        return tuple(names)
+
+    @property
+    def method(self) -> str:
+        """The named method that does the same; for a mix, that of the group with most entries."""
+        plan = self._plan
+        if self._options.method != "auto":
+            return self._options.method
+        if plan.unstructured is not None:
+            return next(name for name, c in UNSTRUCTURED.items() if c == plan.unstructured)
+        sizes = [elements.index.numel() for elements in self.loss.groups]
+        choice = plan.groups[sizes.index(max(sizes))] if sizes else plan.whole or NAMED["newton"]
+        if choice.may_become_exact:
+            return "newton" if self._prefers_exact else "gauss-newton"
+        return next(name for name, named in NAMED.items() if named == choice)
+
+    def state_dict(self) -> dict[str, Any]:
+        operators = [operator for part in self._learnt for _, operator in part.batches]
+        return {
+            "prefers_exact": self._prefers_exact,
+            "operators": [operator.state_dict() for operator in operators],
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        operators = [operator for part in self._learnt for _, operator in part.batches]
+        for operator, saved in zip(operators, state["operators"], strict=True):
+            operator.load_state_dict(saved)
+        self._prefers_exact, self._is_current = state["prefers_exact"], False
+
+
+def _starting_scale(x: Tensor, gradient: Tensor, options: ModelOptions) -> float:
+    """A curvature in the loss's own units: the first step moves a variable by about its size."""
+    scale = float(gradient.abs().max() / x.abs().max().clamp_min(1))
+    return scale if options.initial != "identity" and 0 < scale < torch.inf else 1.0

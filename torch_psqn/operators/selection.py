@@ -1,0 +1,137 @@
+"""Which model each part of a loss gets, from the method, the structure and a memory budget."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..elements.protocol import Elements
+from ..elements.split_loss import SplitLoss
+from .dense import DenseOperator
+from .footprint import sizes_of
+from .limited_memory import LimitedMemoryOperator
+
+
+class Choice(NamedTuple):
+    kind: str  # exact, gauss-newton, dense or limited-memory
+    rule: str = ""  # Of a quasi-Newton kind.
+    may_become_exact: bool = False
+
+
+EXACT = Choice("exact")
+NAMED = {
+    "newton": EXACT,
+    "gauss-newton": Choice("gauss-newton"),
+    **{f"p{rule}": Choice("dense", rule) for rule in ("bfgs", "sr1", "se", "cs")},
+    **{f"pl{rule}": Choice("limited-memory", rule) for rule in ("bfgs", "sr1", "se")},
+}
+UNSTRUCTURED = {f"l{rule}-tr": Choice("limited-memory", rule) for rule in ("bfgs", "sr1")}
+METHODS = ("auto", *NAMED, *UNSTRUCTURED)
+INITIAL_MATRICES = ("scaled", "identity", "exact")
+
+# Rows of a formula times its variables: about the length of its Hessian's program.
+_LONGEST_HESSIAN = 60_000
+_WIDEST_GAUSS_NEWTON = 128
+_WIDEST_DENSE = 64
+_WIDEST_DENSE_WHOLE = 200
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    method: str
+    memory: int
+    initial: str
+    memory_budget: int
+
+
+class Plan(NamedTuple):
+    """A choice for each group and for what did not split; or one for the loss as one element."""
+
+    groups: list[Choice]
+    whole: Choice | None
+    unstructured: Choice | None = None
+
+
+class OverBudgetError(MemoryError, ValueError):
+    """A named method would need more memory than it may take."""
+
+
+def plan_for(loss: SplitLoss, options: ModelOptions) -> Plan:
+    method = options.method
+    if method == "auto":
+        return _automatic(loss, options)
+    if method in UNSTRUCTURED:
+        plan = Plan([], None, UNSTRUCTURED[method])
+    elif method == "gauss-newton":
+        if not any(elements.group.products for elements in loss.groups):
+            raise ValueError(
+                "method='gauss-newton' found no least-squares terms in the loss. Write it as a sum "
+                "of squared residuals, or use method='auto'."
+            )
+        groups = [NAMED[method] if e.group.products else EXACT for e in loss.groups]
+        plan = Plan(groups, loss.whole and EXACT)
+    else:
+        plan = Plan([NAMED[method]] * len(loss.groups), loss.whole and NAMED[method])
+    needed = _plan_bytes(loss, plan, options)
+    if needed > options.memory_budget:
+        raise OverBudgetError(
+            f"method={method!r} needs about {needed / 2**30:.3g} GiB ({needed:,} bytes) of memory "
+            f"for its matrices, over the memory_budget of {options.memory_budget / 2**30:.3g} GiB. "
+            "Use method='auto' or a limited-memory method, or raise memory_budget."
+        )
+    return plan
+
+
+def _automatic(loss: SplitLoss, options: ModelOptions) -> Plan:
+    """Take the best model of each group, and step down the costliest until all of them fit."""
+    whole = None
+    if loss.whole is not None:
+        is_small = len(loss.whole.variables) <= _WIDEST_DENSE_WHOLE
+        if not loss.groups and not is_small:
+            return Plan([], None, UNSTRUCTURED["lbfgs-tr"])
+        whole = NAMED["pbfgs"] if not loss.groups else EXACT
+    plan = Plan([_best(elements) for elements in loss.groups], whole)
+    while _plan_bytes(loss, plan, options) > options.memory_budget:
+        cheaper = NAMED["plse"]
+        savings = [
+            _group_bytes(loss, elements, choice, options) - _group_bytes(loss, elements, cheaper, options)
+            for elements, choice in zip(loss.groups, plan.groups, strict=True)
+        ]
+        if max(savings, default=0) <= 0:
+            return Plan([], None, UNSTRUCTURED["lbfgs-tr"])
+        plan.groups[savings.index(max(savings))] = cheaper
+    return plan
+
+
+def _best(elements: Elements) -> Choice:
+    group = elements.group
+    exact_is_cheap = len(group.formula.rows) * group.n_slots <= _LONGEST_HESSIAN
+    # The second derivatives of an SVD are NaN at repeated singular values, as in a body at rest.
+    exact_is_cheap &= all(row.op != "call" for row in group.formula.rows)
+    if group.products and group.n_slots <= _WIDEST_GAUSS_NEWTON:
+        return Choice("gauss-newton", may_become_exact=exact_is_cheap)
+    if exact_is_cheap:
+        return EXACT
+    return NAMED["pse" if group.n_slots <= _WIDEST_DENSE else "plse"]
+
+
+def _plan_bytes(loss: SplitLoss, plan: Plan, options: ModelOptions) -> int:
+    if plan.unstructured is not None:
+        return _element_bytes(loss, plan.unstructured, loss.n_variables, options)
+    parts = zip(loss.groups, plan.groups, strict=True)
+    needed = sum(_group_bytes(loss, elements, choice, options) for elements, choice in parts)
+    if loss.whole is not None and plan.whole is not None and plan.whole.rule:
+        needed += _element_bytes(loss, plan.whole, len(loss.whole.variables), options)
+    return needed
+
+
+def _group_bytes(loss: SplitLoss, elements: Elements, choice: Choice, options: ModelOptions) -> int:
+    if not choice.rule:  # An int32 slot per entry; the entries that they share take about as much.
+        return 8 * len(elements.group.pairs) * elements.group.n_elements
+    sizes = sizes_of(elements, loss, internal=options.method == "auto")
+    typical = round(float((sizes.astype(float) ** 2).mean()) ** 0.5)
+    return len(sizes) * _element_bytes(loss, choice, typical, options)
+
+
+def _element_bytes(loss: SplitLoss, choice: Choice, size: int, options: ModelOptions) -> int:
+    if choice.kind == "dense":
+        return DenseOperator.bytes_needed(1, size, loss.dtype)
+    return LimitedMemoryOperator.bytes_needed(1, size, loss.dtype, options.memory)

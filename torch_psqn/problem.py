@@ -1,0 +1,90 @@
+"""`partition`: the structure of a loss, to look at and compute with."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .closure import Closure
+from .elements.split_loss import SplitLoss
+from .operators.assembly import Assembly
+from .operators.projection import extension_of, full_matrix
+from .start import Start
+from .tracking import Tracker
+
+
+def partition(loss: Callable[..., Tensor], x0: Any, *, backend: str = "auto") -> "Problem":
+    """Find the elements of `loss`, which is called as `loss(x0)`, or `loss(*x0)` for a tuple.
+
+    The loss's constants are read now: partition it again after changing them.
+    """
+    start = Start(x0)
+    tracker = Tracker(Closure(start.bind(loss), start.variables), backend)
+    with torch.no_grad():
+        tracker.refresh(start.variables.read())
+    return Problem(tracker)
+
+
+class Problem:
+    """A partitioned loss. Its methods take the flat vector of all variables, in argument order."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        self._tracker = tracker
+        self._assembly: tuple[SplitLoss, Assembly] | None = None
+
+    @torch.no_grad()
+    def value(self, x: Tensor) -> Tensor:
+        x = self._vector(x, "x")
+        return x.new_tensor(self._at(x).value(x)[0])
+
+    @torch.no_grad()
+    def gradient(self, x: Tensor) -> Tensor:
+        x = self._vector(x, "x")
+        return self._at(x).gradient(x)
+
+    @torch.no_grad()
+    def hvp(self, x: Tensor, v: Tensor) -> Tensor:
+        """The exact Hessian at `x` times `v`."""
+        x, v = self._vector(x, "x"), self._vector(v, "v")
+        loss = self._at(x)
+        product = loss.restrict(self._assembled(loss, x).multiply(loss.extend_direction(v)[:-1]))
+        return product if loss.whole is None else product + loss.whole.hessian_product(x, v)
+
+    @torch.no_grad()
+    def hessian(self, x: Tensor) -> Tensor:
+        """The exact Hessian at `x`, as a sparse COO tensor."""
+        x = self._vector(x, "x")
+        loss = self._at(x)
+        assembly, extension = self._assembled(loss, x), extension_of(loss)
+        matrix = full_matrix(assembly.pattern, assembly.values.numpy(force=True))
+        matrix = (extension.T @ matrix @ extension).tocoo()
+        hessian = torch.sparse_coo_tensor(
+            torch.from_numpy(np.array(matrix.coords, np.int64)), torch.from_numpy(matrix.data), matrix.shape, check_invariants=False
+        ).to(x.device, x.dtype)
+        if loss.whole is not None:
+            units = (torch.zeros_like(x).index_fill_(0, row, 1) for row in torch.arange(len(x), device=x.device))
+            hessian += torch.stack([loss.whole.hessian_product(x, unit).to_sparse() for unit in units])
+        return hessian.coalesce()
+
+    def _vector(self, given: Any, name: str) -> Tensor:
+        variables = self._tracker.closure.variables
+        vector = torch.as_tensor(given, dtype=variables.dtype, device=variables.device)
+        if vector.numel() != sum(variables.sizes):
+            raise ValueError(
+                f"{name} must be the flat vector of all {sum(variables.sizes)} variables, but it "
+                f"has shape {tuple(vector.shape)}"
+            )
+        return vector.detach().flatten().clone()
+
+    def _at(self, x: Tensor) -> SplitLoss:
+        if self._tracker.is_local or self._tracker.has_detached_parts:
+            self._tracker.refresh(x)
+        return self._tracker.loss
+
+    def _assembled(self, loss: SplitLoss, x: Tensor) -> Assembly:
+        if self._assembly is None or self._assembly[0] is not loss:
+            self._assembly = loss, Assembly(loss, loss.groups)
+        self._assembly[1].assemble(loss.extend(x), ["exact"] * len(loss.groups))
+        return self._assembly[1]

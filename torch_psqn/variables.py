@@ -1,0 +1,65 @@
+"""The user's tensors, seen as one flat real vector."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+_PRECISIONS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def check_dtype(tensor: Tensor, what: str) -> None:
+    if tensor.dtype in _PRECISIONS and tensor.layout == torch.strided:
+        return
+    if tensor.layout != torch.strided:
+        raise TypeError(f"{what} is sparse, and must be dense. Convert it with .to_dense().")
+    is_half = tensor.is_floating_point() or tensor.is_complex()
+    why = "half precision is too coarse for curvature" if is_half else "integers have no gradient"
+    raise TypeError(
+        f"{what} has dtype {tensor.dtype}, but {why}. Use floating point of 32 or 64 bits: "
+        "convert it with .float() or .double()."
+    )
+
+
+class Variables:
+    """Entries in argument order, row-major; a complex entry as its real and imaginary parts."""
+
+    def __init__(self, tensors: Sequence[Tensor]) -> None:
+        self.tensors = list(tensors)
+        devices = {str(tensor.device) for tensor in tensors}
+        if len(devices) > 1:
+            raise ValueError(
+                f"the parameters are on several devices ({', '.join(sorted(devices))}). "
+                "Move them all to one device."
+            )
+        self.dtype = reduce(torch.promote_types, (t.dtype.to_real() for t in tensors))
+        self.device = tensors[0].device
+        self.sizes = [tensor.numel() * (2 if tensor.is_complex() else 1) for tensor in tensors]
+        # Round-off is that of the coarsest parameter.
+        self.eps = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
+        self._is_mixed = any(tensor.dtype.to_real() != self.dtype for tensor in tensors)
+
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        real = (torch.view_as_real(p.resolve_conj()) if p.is_complex() else p for p in parts)
+        return torch.cat([part.to_dense().reshape(-1).to(self.dtype) for part in real])
+
+    def split(self, x: Tensor) -> list[Tensor]:
+        """New tensors like the user's."""
+        parts = []
+        for part, like in zip(x.split(self.sizes), self.tensors, strict=True):
+            part = part.to(like.dtype.to_real(), copy=True)
+            parts.append((torch.view_as_complex(part.view(-1, 2)) if like.is_complex() else part).view(like.shape))
+        return parts
+
+    def representable(self, x: Tensor) -> Tensor:
+        """`x` as the parameters would hold it."""
+        return self.join(self.split(x)) if self._is_mixed else x
+
+    def read(self) -> Tensor:
+        return self.join([tensor.detach() for tensor in self.tensors])
+
+    @torch.no_grad()
+    def write(self, x: Tensor) -> None:
+        for tensor, part in zip(self.tensors, self.split(x), strict=True):
+            tensor.copy_(part)
