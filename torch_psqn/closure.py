@@ -40,7 +40,9 @@ class Closure:
         tensors, join = self.variables.tensors, self.variables.join
         gradient = None
         if any(tensor.grad is not None for tensor in tensors):
-            gradient = join([torch.zeros_like(t) if t.grad is None else t.grad.detach() for t in tensors])
+            gradient = join(
+                [torch.zeros_like(t) if t.grad is None else t.grad.detach() for t in tensors]
+            )
         if isinstance(returned, int | float) and gradient is not None:
             returned = torch.tensor(returned, dtype=torch.float64)
         if not isinstance(returned, Tensor):

@@ -61,11 +61,19 @@ class Problem:
         matrix = full_matrix(assembly.pattern, assembly.values.numpy(force=True))
         matrix = (extension.T @ matrix @ extension).tocoo()
         hessian = torch.sparse_coo_tensor(
-            torch.from_numpy(np.array(matrix.coords, np.int64)), torch.from_numpy(matrix.data), matrix.shape, check_invariants=False
+            torch.from_numpy(np.array(matrix.coords, np.int64)),
+            torch.from_numpy(matrix.data),
+            matrix.shape,
+            check_invariants=False,
         ).to(x.device, x.dtype)
         if loss.whole is not None:
-            units = (torch.zeros_like(x).index_fill_(0, row, 1) for row in torch.arange(len(x), device=x.device))
-            hessian += torch.stack([loss.whole.hessian_product(x, unit).to_sparse() for unit in units])
+            units = (
+                torch.zeros_like(x).index_fill_(0, row, 1)
+                for row in torch.arange(len(x), device=x.device)
+            )
+            hessian += torch.stack(
+                [loss.whole.hessian_product(x, unit).to_sparse() for unit in units]
+            )
         return hessian.coalesce()
 
     def _vector(self, given: Any, name: str) -> Tensor:

@@ -15,7 +15,9 @@ class Start:
 
     def __init__(self, x0: Any) -> None:
         # A list of tensors with dimensions can only mean several arguments.
-        is_list_of_tensors = isinstance(x0, list) and any(isinstance(x, Tensor) and x.ndim for x in x0)
+        is_list_of_tensors = isinstance(x0, list) and any(
+            isinstance(x, Tensor) and x.ndim for x in x0
+        )
         self._is_tuple = isinstance(x0, tuple) or is_list_of_tensors
         tensors = [_as_leaf(part) for part in (x0 if self._is_tuple else [x0])]
         if not any(tensor.numel() for tensor in tensors):

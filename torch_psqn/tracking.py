@@ -63,7 +63,11 @@ class Tracker:
         """Run the closure once, recorded, and follow whatever has changed."""
         evaluated, record = self.closure.record(x)
         previous, self._record = self._record, None  # An interrupted refresh leaves no partition.
-        if previous is None or not record.same_structure(previous) or bool(record.blocked) != bool(previous.blocked):
+        if (
+            previous is None
+            or not record.same_structure(previous)
+            or bool(record.blocked) != bool(previous.blocked)
+        ):
             change = self._partition(x, evaluated, record)
         elif self.loss.structure is None:
             assert self.loss.whole is not None
@@ -112,7 +116,9 @@ class Tracker:
         self._warn([obstacle or record.leaked or _MISMATCH])
         return Change.VALUES if was_whole else Change.STRUCTURE
 
-    def _agrees(self, loss: SplitLoss, x: Tensor, evaluated: Evaluated, compare_gradients: bool) -> bool:
+    def _agrees(
+        self, loss: SplitLoss, x: Tensor, evaluated: Evaluated, compare_gradients: bool
+    ) -> bool:
         """Whether a partition gives the closure's own value and gradient, up to round-off."""
         expected = float(evaluated.loss.detach())
         value, magnitude = loss.value(x)
@@ -148,7 +154,10 @@ class Tracker:
     def _warn(self, obstacles: list[Obstacle]) -> None:
         if obstacles and not self._warned:
             self._warned = True
-            warn(f"Part of the loss could not be split into elements: {obstacles[0]}", StructureWarning)
+            warn(
+                f"Part of the loss could not be split into elements: {obstacles[0]}",
+                StructureWarning,
+            )
 
 
 def _with_flags_of(new: Record, old: Record) -> Record:

@@ -49,7 +49,11 @@ class Variables:
         parts = []
         for part, like in zip(x.split(self.sizes), self.tensors, strict=True):
             part = part.to(like.dtype.to_real(), copy=True)
-            parts.append((torch.view_as_complex(part.view(-1, 2)) if like.is_complex() else part).view(like.shape))
+            parts.append(
+                (torch.view_as_complex(part.view(-1, 2)) if like.is_complex() else part).view(
+                    like.shape
+                )
+            )
         return parts
 
     def representable(self, x: Tensor) -> Tensor:

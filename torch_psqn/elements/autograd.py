@@ -91,7 +91,9 @@ class AutogradElements(Elements):
         weights = list(pull_back(torch.ones_like(values))[0])
         for place, residual in enumerate(self._factors(variables, data)[: len(ops)]):
             if ops[place] == "abs":
-                weights[place] = torch.where(residual != 0, weights[place] / (2 * residual.abs()), 0)
+                weights[place] = torch.where(
+                    residual != 0, weights[place] / (2 * residual.abs()), 0
+                )
         u, v = _jacobians(lambda u: torch.stack(self._factors(u, data)), variables).chunk(2)
         half = torch.einsum("rae,rbe->abe", torch.stack(weights)[:, None] * u, v)
         return half + half.transpose(0, 1)

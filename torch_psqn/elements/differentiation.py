@@ -27,7 +27,9 @@ class Derivatives:
         self.magnitude = reduce(program.add, [program.of("abs", term) for term in terms])
         self._rows = sorted(row for row in program.reachable([self.value]) if program.varies[row])
         self._slot_of = {
-            row: program.rows[row].detail for row in self._rows if program.rows[row].op == "variable"
+            row: program.rows[row].detail
+            for row in self._rows
+            if program.rows[row].op == "variable"
         }
         self._adjoints = self._sweep(self.value)
         self.gradient = [program.zero] * len(self._slot_of)
@@ -97,7 +99,9 @@ class Derivatives:
         adjoints = self._sweep(residual)
         return {slot: adjoints[row] for row, slot in self._slot_of.items() if row in adjoints}
 
-    def _sweep(self, output: int, rows: list[int] | None = None, ends: Container[int] = ()) -> dict[int, int]:
+    def _sweep(
+        self, output: int, rows: list[int] | None = None, ends: Container[int] = ()
+    ) -> dict[int, int]:
         """Reverse mode: the derivative of `output` in each row, not going past `ends`."""
         program = self.program
         adjoints = {output: program.one}
@@ -125,7 +129,9 @@ class Derivatives:
         zero = self.program.zero
         if weight == zero:
             return zero
-        return self.program.of("select", condition, *((weight, zero) if side == 1 else (zero, weight)))
+        return self.program.of(
+            "select", condition, *((weight, zero) if side == 1 else (zero, weight))
+        )
 
     def _curvatures(self, row: int) -> list[tuple[int, int, int]]:
         """Second derivatives of a row in its arguments, by differentiating its slopes."""

@@ -69,7 +69,10 @@ class NativeElements(Elements):
             if compiled[0] != self._layout:
                 tape = _tape(self._derivatives.program, outputs, self._layout)
                 size = self.group.size + 1
-                compiled[:] = self._layout, TapeKernel(tape, self.index, size, self.dtype, slots, out_size)
+                compiled[:] = (
+                    self._layout,
+                    TapeKernel(tape, self.index, size, self.dtype, slots, out_size),
+                )
             return compiled[1]
 
         return kernel

@@ -30,7 +30,9 @@ class Elements(ABC):
 
     @cached_property
     def pairs(self) -> Tensor:
-        return torch.tensor(self.group.pairs, dtype=torch.int32, device=self.index.device).view(-1, 2)
+        return torch.tensor(self.group.pairs, dtype=torch.int32, device=self.index.device).view(
+            -1, 2
+        )
 
     @abstractmethod
     def load(self) -> None:

@@ -41,7 +41,12 @@ class LearntPart:
 
 
 def learnt_group(
-    elements: Elements, loss: SplitLoss, choice: Choice, options: ModelOptions, x: Tensor, scale: float
+    elements: Elements,
+    loss: SplitLoss,
+    choice: Choice,
+    options: ModelOptions,
+    x: Tensor,
+    scale: float,
 ) -> LearntPart:
     internal = options.method == "auto"
     footprints, built_for = footprints_of(elements, loss, internal=internal), loss.internal
@@ -65,7 +70,9 @@ def learnt_group(
     return LearntPart(batches, gradients)
 
 
-def learnt_whole(loss: SplitLoss, choice: Choice, options: ModelOptions, scale: float) -> LearntPart:
+def learnt_whole(
+    loss: SplitLoss, choice: Choice, options: ModelOptions, scale: float
+) -> LearntPart:
     whole = loss.whole
     assert whole is not None
     index = whole.variables.int()[None]
@@ -96,7 +103,13 @@ def _operator(
         )
     rescale = options.initial != "identity" and start is None
     return DenseOperator(
-        *where, rule=choice.rule, native=loss.native, scale=scale, rescale=rescale, convex=convex, start=start
+        *where,
+        rule=choice.rule,
+        native=loss.native,
+        scale=scale,
+        rescale=rescale,
+        convex=convex,
+        start=start,
     )
 
 
@@ -111,6 +124,8 @@ def _exact_start(elements: Elements, z: Tensor, scale: float) -> Tensor:
     matrices = elements.matrices(z, "gauss-newton" if elements.group.products else "exact")
     values, vectors = torch.linalg.eigh(matrices.nan_to_num(0, 0, 0))
     largest = values.abs().amax(1, keepdim=True)
-    values = values.abs().maximum(torch.where(largest > 0, _SMALLEST_START_EIGENVALUE * largest, scale))
+    values = values.abs().maximum(
+        torch.where(largest > 0, _SMALLEST_START_EIGENVALUE * largest, scale)
+    )
     start = vectors * values[:, None] @ vectors.mT
     return (start + start.mT) / 2

@@ -29,7 +29,9 @@ class Model:
         self._prefers_exact = False
         self._projection: Projection | None = None
         self._learnt = self._learnt_parts(x, _starting_scale(x, gradient, options))
-        self._derived = [pair for pair in zip(loss.groups, plan.groups, strict=False) if not pair[1].rule]
+        self._derived = [
+            pair for pair in zip(loss.groups, plan.groups, strict=False) if not pair[1].rule
+        ]
         self._exact_whole = loss.whole if plan.whole and not plan.whole.rule else None
         self._operators: list[QuasiNewtonOperator] = []
         dense = []
@@ -80,7 +82,9 @@ class Model:
 
     def _curvatures(self) -> list[Curvature]:
         return [
-            "exact" if c.kind == "exact" or (c.may_become_exact and self._prefers_exact) else "gauss-newton"
+            "exact"
+            if c.kind == "exact" or (c.may_become_exact and self._prefers_exact)
+            else "gauss-newton"
             for _, c in self._derived
         ]
 

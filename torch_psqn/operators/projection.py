@@ -43,7 +43,10 @@ class Projection:
         """Entry (i, j) of B adds Eᵢ ∘ Eⱼ to the diagonal, and as much again for (j, i)."""
         rows, columns, extension, loss = self._rows, self._columns, self._extension, self._loss
         twice = 1.0 + (rows != columns)
-        plain, internal = np.flatnonzero(rows < loss.n_variables), np.flatnonzero(rows >= loss.n_variables)
+        plain, internal = (
+            np.flatnonzero(rows < loss.n_variables),
+            np.flatnonzero(rows >= loss.n_variables),
+        )
         products = extension[rows[internal]].multiply(extension[columns[internal]]).tocoo()
         entries = np.concatenate([plain, internal[products.row]])
         weights = np.concatenate([extension[columns[plain], rows[plain]], products.data])
@@ -57,8 +60,12 @@ class Projection:
         ones = self._extension.copy()
         ones.data[:] = 1
         upper = _upper(ones.T @ full_matrix(self._source, np.ones(self._source.nnz)) @ ones)
-        indptr, indices = (torch.tensor(a, dtype=torch.int32) for a in (upper.indptr, upper.indices))
-        return Pattern(self._loss.n_variables, indptr, indices, indptr[:-1].long()).to(self._loss.device)
+        indptr, indices = (
+            torch.tensor(a, dtype=torch.int32) for a in (upper.indptr, upper.indices)
+        )
+        return Pattern(self._loss.n_variables, indptr, indices, indptr[:-1].long()).to(
+            self._loss.device
+        )
 
     def values(self, values: Tensor) -> Tensor:
         matrix = full_matrix(self._source, values.numpy(force=True))

@@ -92,7 +92,8 @@ def _automatic(loss: SplitLoss, options: ModelOptions) -> Plan:
     while _plan_bytes(loss, plan, options) > options.memory_budget:
         cheaper = NAMED["plse"]
         savings = [
-            _group_bytes(loss, elements, choice, options) - _group_bytes(loss, elements, cheaper, options)
+            _group_bytes(loss, elements, choice, options)
+            - _group_bytes(loss, elements, cheaper, options)
             for elements, choice in zip(loss.groups, plan.groups, strict=True)
         ]
         if max(savings, default=0) <= 0:

@@ -74,7 +74,9 @@ class Group:
             elif op != "variable" and not self.program.is_linear(number):
                 blocks.add((uses[-1], uses[-1]))
         slots = range(self.n_slots)
-        coupled = [reduce(or_, (right for left, right in blocks if left >> a & 1), 0) for a in slots]
+        coupled = [
+            reduce(or_, (right for left, right in blocks if left >> a & 1), 0) for a in slots
+        ]
         return [(a, b) for a in slots for b in slots[a:] if coupled[a] >> b & 1]
 
     def data(self) -> list[Array]:
@@ -91,7 +93,9 @@ def _evaluate(source: DataSource) -> Array:
     return sum(others, first)
 
 
-def module_of(formula: Formula, outputs: Sequence[int], *, summed: bool, nudged: Sequence[int] = ()) -> fx.GraphModule:
+def module_of(
+    formula: Formula, outputs: Sequence[int], *, summed: bool, nudged: Sequence[int] = ()
+) -> fx.GraphModule:
     """Some rows of a formula as an fx graph, which returns their sum or their list.
 
     With `nudged`, a third input is added to those rows, so that autograd gives their adjoints.
