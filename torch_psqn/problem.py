@@ -12,6 +12,7 @@ from .elements.split_loss import SplitLoss
 from .operators.assembly import Assembly
 from .operators.projection import extension_of, full_matrix
 from .start import Start
+from .structure.stats import Stats, stats_of
 from .tracking import Tracker
 
 
@@ -33,6 +34,15 @@ class Problem:
     def __init__(self, tracker: Tracker) -> None:
         self._tracker = tracker
         self._assembly: tuple[SplitLoss, Assembly] | None = None
+        self._stats: tuple[SplitLoss, Stats] | None = None
+
+    @property
+    def stats(self) -> Stats:
+        """Counts and sizes of the nonlinear elements as found, before any merging for speed."""
+        loss = self._tracker.loss
+        if self._stats is None or self._stats[0] is not loss:
+            self._stats = loss, stats_of(loss.structure, loss.n_variables)
+        return self._stats[1]
 
     @torch.no_grad()
     def value(self, x: Tensor) -> Tensor:
