@@ -16,8 +16,19 @@ class Arithmetic(Program):
         self.row_of: list[int] = []
         for op, args, detail in formula.rows:
             inputs = tuple([self.row_of[arg] for arg in args])
-            row = self.power(inputs[0], detail) if op == "power" else self.emit(op, inputs, detail)
+            if op == "power":
+                row = self.power(inputs[0], detail)
+            elif op in ("min", "max"):
+                row = self._extreme(op, *inputs)
+            else:
+                row = self.emit(op, inputs, detail)
             self.row_of.append(row)
+
+    def _extreme(self, op: str, a: int, b: int) -> int:
+        """Selects keep an infinite slope from the side that lost. The op itself serves ties."""
+        if_less, if_greater = (a, b) if op == "min" else (b, a)
+        rest = self.of("select", self.of("lt", b, a), if_greater, self.of(op, a, b))
+        return self.of("select", self.of("lt", a, b), if_less, rest)
 
     def of(self, op: str, *args: int) -> int:
         return self.emit(op, args)
@@ -55,7 +66,8 @@ class Arithmetic(Program):
         return self.of("div", self.one, a)
 
     def inverse_or_zero(self, a: int) -> int:
-        return self.of("select", a, self.inverse(a), self.zero)
+        # The inner select keeps the derivative of this finite too.
+        return self.of("select", a, self.inverse(self.of("select", a, a, self.one)), self.zero)
 
     def power(self, base: int, exponent: float) -> int:
         if 2 * exponent % 1 or abs(exponent) > _UNROLLED_POWER:
@@ -87,9 +99,7 @@ class Arithmetic(Program):
             case "div":
                 return self.inverse(b), self.neg(self.mul(number, self.inverse(b)))
             case "min" | "max":  # A tie shares the gradient, as in torch.
-                below = self.scale(0.5, self.add(self.of("lt", a, b), self.of("le", a, b)))
-                above = self.of("sub", self.one, below)
-                return (below, above) if op == "min" else (above, below)
+                return self.literal(0.5), self.literal(0.5)
             case "atan2":
                 norm = self.inverse(self.add(self.mul(a, a), self.mul(b, b)))
                 return self.mul(b, norm), self.neg(self.mul(a, norm))

@@ -9,6 +9,7 @@ from torch import Tensor, fx
 from torch.func import vjp, vmap
 
 from ..structure.group import Group, module_of
+from ..structure.rules.spectral import Spectral
 from .protocol import Assembler, Curvature, Elements
 
 # Intermediate values held at a time, which bounds the memory.
@@ -65,12 +66,23 @@ class AutogradElements(Elements):
             yield part, z.index_select(0, index.flatten()).view(index.shape), self._data[:, part]
 
     def _gradient(self, variables: Tensor, data: Tensor) -> Tensor:
-        # Elements are independent, so the gradient of their sum holds the gradient of each.
-        values, pull_back, *_ = vjp(lambda u: self.group.module(u, data), variables)
-        return pull_back(torch.ones_like(values))[0]
+        return _gradients(self.group.module, variables, data)
 
     def _hessians(self, variables: Tensor, data: Tensor) -> Tensor:
-        return _jacobians(lambda u: self._gradient(u, data), variables)
+        return _jacobians(lambda u: _gradients(self._twice_differentiable, u, data), variables)
+
+    @cached_property
+    def _twice_differentiable(self) -> fx.GraphModule:
+        formula = self.group.formula
+        rows = tuple(
+            row._replace(detail=row.detail.for_hessians())
+            if isinstance(row.detail, Spectral)
+            else row
+            for row in formula.rows
+        )
+        if rows == formula.rows:
+            return self.group.module
+        return module_of(formula._replace(rows=rows), formula.outputs, summed=True)
 
     @cached_property
     def _factors(self) -> fx.GraphModule:
@@ -97,6 +109,12 @@ class AutogradElements(Elements):
         u, v = _jacobians(lambda u: torch.stack(self._factors(u, data)), variables).chunk(2)
         half = torch.einsum("rae,rbe->abe", torch.stack(weights)[:, None] * u, v)
         return half + half.transpose(0, 1)
+
+
+def _gradients(module: fx.GraphModule, variables: Tensor, data: Tensor) -> Tensor:
+    # Elements are independent, so the gradient of their sum holds the gradient of each.
+    values, pull_back, *_ = vjp(lambda u: module(u, data), variables)
+    return pull_back(torch.ones_like(values))[0]
 
 
 def _jacobians(function: Callable[[Tensor], Tensor], variables: Tensor) -> Tensor:

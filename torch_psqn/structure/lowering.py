@@ -1,15 +1,18 @@
 """Turn a record into a graph of nodes: replay its memory, and apply a rule to each op."""
 
 import bisect
+import logging
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .nodes import (
     Constant,
+    Degree,
     Gathered,
     Literal,
     Node,
@@ -19,14 +22,17 @@ from .nodes import (
     Variables,
     expand,
     next_serial,
+    pointwise,
     row_major,
 )
 from .op_traits import traits_of
 from .positions import Array
 from .record import Call, Record, SparseValue, Value, View
 from .rules import rule_for
-from .rules.registry import SparseConstant, ZeroPattern, collecting_zero_patterns
+from .rules.registry import SparseConstant, Watcher, collecting_watchers, current_dtype, derived
 from .shaping import permute, reshape
+
+_log = logging.getLogger("torch_psqn")
 
 
 class Graph:
@@ -39,13 +45,13 @@ class Graph:
         self._constants: dict[int, Constant] = {}
         self._memory: dict[int, _Contents] = {}
         self._first_serials: list[int] = []
-        self._zero_patterns: list[ZeroPattern] = []
+        self._watchers: list[Watcher] = []
         start = 0
         for view in record.parameters:
             node = Strided(self.variables, view.shape, row_major(view.shape), start)
             self._contents(view.storage).write(view, node)
             start += node.size
-        with collecting_zero_patterns(self._zero_patterns):
+        with collecting_watchers(self._watchers):
             for call in record.calls:
                 self._lower(call)
         self.roots = [self._contents(view.storage).read(view) for view in record.roots]
@@ -56,12 +62,12 @@ class Graph:
         return bisect.bisect_right(self._first_serials, node.serial) - 1
 
     def reload(self, record: Record) -> bool:
-        """Take the constants of a like record. False if a zero that shaped the graph is gone."""
+        """Take the constants of a like record. False if one that shaped the graph has changed."""
         self.record = record
         for place, constant in self._constants.items():
             value = record.values[place]
             constant.load(_compact(value) if isinstance(value, Tensor) else value)
-        return all(pattern.holds() for pattern in self._zero_patterns)
+        return all(holds() for holds in self._watchers)
 
     def _lower(self, call: Call) -> None:
         self._first_serials.append(next_serial())
@@ -70,6 +76,10 @@ class Graph:
         except UnsplittableError as error:
             produced = [None] * len(call.outputs)
             reason = str(error)
+        except (AttributeError, LookupError, RuntimeError, TypeError, ValueError):
+            # Ops have many overloads and gain more. Autograd can still run this one.
+            _log.debug("the rule for %s failed", call.op, exc_info=True)
+            produced, reason = [], "has no rule for these arguments"
         else:
             reason = "has an output without a rule"
         results: list[Node | None] = []
@@ -77,6 +87,10 @@ class Graph:
             node = produced[position] if position < len(produced) else None
             if view is not None:
                 node = Opaque(view.shape, reason) if node is None else _fit(node, view.shape)
+                if self.record.storages[view.storage].dtype == torch.bool and _counts(call):
+                    node = 1 - pointwise("eq", node, 0)
+                if node.degree == Degree.CONSTANT:  # Else a chain of these has any depth.
+                    node = derived(node)
                 self._contents(view.storage).write(view, node)
             results.append(node if view else None)
         self.results.append(results)
@@ -88,6 +102,7 @@ class Graph:
         if all(0 in view.shape for view in views):
             return [view and expand(Literal(0), view.shape) for view in call.outputs]
         rule = rule_for(traits_of(call.op).name, call.op)
+        current_dtype.set(self.record.storages[views[0].storage].dtype)
         reads: dict[View, Node] = {}
         kwargs = {name: self._operand(value, reads) for name, value in call.kwargs.items()}
         produced = rule(*(self._operand(argument, reads) for argument in call.args), **kwargs)
@@ -130,6 +145,11 @@ class Graph:
 
 
 _UNWRITTEN = Literal(0)
+
+
+def _counts(call: Call) -> bool:
+    """Whether the op's rule may give other numbers than 0 and 1 for a mask."""
+    return traits_of(call.op).name in ("add", "copy", "fill", "index_put", "index_add", "sum")
 
 
 def _compact(value: Tensor) -> Tensor:

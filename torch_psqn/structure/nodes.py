@@ -79,6 +79,9 @@ class Node:
     def __neg__(self) -> "Node":
         return pointwise("neg", self)
 
+    def __abs__(self) -> "Node":
+        return pointwise("abs", self)
+
     def __lt__(self, other: "Operand") -> "Node":
         return pointwise("lt", self, other)
 

@@ -29,6 +29,7 @@ _DETACHED = Obstacle("detached", "", "")
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _EXPORTS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
 _PRINTING = (Tensor.__repr__, Tensor.__format__)
+_FILL = torch.ops.aten.masked_fill_.Tensor
 
 
 @dataclass(slots=True)
@@ -88,6 +89,12 @@ class _Recorder(internals.DispatchMode):
             if args[0].grad_fn is not None:
                 self._check_history(args[0])
             return op(*args, **kwargs)
+        if traits.name == "index_put" and _fills_by_mask(*args):
+            # As a fill, `x[x < 0] = 0` has shapes that do not depend on the mask.
+            target, (mask,), value = args[:3]
+            mask = mask.view(*mask.shape, *[1] * (target.ndim - mask.ndim))
+            if self._is_live(mask, traits_of(_FILL)) and traits.in_place:
+                op, args, traits = _FILL, (target, mask, value), traits_of(_FILL)
         if traits.is_random and not self._record.local:
             remedy = "Draw random numbers outside the closure."
             self._record.local.append(Obstacle(f"`{traits.name}` is random", _site(), remedy))
@@ -119,16 +126,18 @@ class _Recorder(internals.DispatchMode):
             self._add_root(returned)
         needed = {root.storage for root in record.roots}
         places, kept = set(), []
+        last_storage = self._parameter_storages - 1
         for position in reversed(range(len(record.calls))):
             call = record.calls[position]
             if any(output and output.storage in needed for output in call.outputs):
                 kept.append(position)
+                last_storage = max(last_storage, *(out.storage for out in call.outputs if out))
                 for leaf in leaves((call.args, call.kwargs)):
                     if isinstance(leaf, View):
                         needed.add(leaf.storage)
                     else:
                         places.add(leaf.place)
-        del record.storages[max([self._parameter_storages - 1, *needed]) + 1 :]
+        del record.storages[max([last_storage, *needed]) + 1 :]
         places.update(storage.initial.place for storage in record.storages if storage.initial)
         record.calls = [record.calls[position] for position in reversed(kept)]
         record.sites = [record.sites[position] for position in reversed(kept)]
@@ -287,6 +296,11 @@ class _Recorder(internals.DispatchMode):
                 remedy = "Use `bounds` for projections, and out-of-place ops otherwise."
                 self._block(f"`{traits.name}_` writes where autograd does not look", remedy)
             memory.mark = next((mark for mark in marks if mark is not _DETACHED), _DETACHED)
+
+
+def _fills_by_mask(_: Tensor, indices: list[Any], value: Tensor, accumulate: bool = False) -> bool:
+    is_mask = len(indices) == 1 and indices[0] is not None and indices[0].dtype == torch.bool
+    return is_mask and value.ndim == 0 and not accumulate
 
 
 def _key(tensor: Tensor) -> Any:

@@ -12,12 +12,16 @@ from .nodes import (
     Operand,
     Strided,
     Summed,
+    UnsplittableError,
     as_node,
     expand,
     pointwise,
     row_major,
 )
 from .positions import Array
+
+Axes = int | Sequence[int] | None
+MAX_UNROLLED = 64
 
 
 def reshape(node: Node, shape: Sequence[int]) -> Node:
@@ -57,13 +61,37 @@ def stack(operands: Sequence[Operand], axis: int) -> Node:
     return Gathered(sources, np.arange(len(nodes)) * size, np.moveaxis(table, 0, axis))
 
 
-def normalized_axes(node: Node, axes: int | Sequence[int] | None) -> list[int]:
+def transposed(matrix: Node) -> Node:
+    return permute(matrix, [*range(matrix.ndim - 2), matrix.ndim - 1, matrix.ndim - 2])
+
+
+def narrow(node: Node, axis: int, start: int, length: int) -> Node:
+    shape, stride = list(node.shape), row_major(node.shape)
+    shape[axis] = length
+    return Strided(node, shape, stride, start * stride[axis])
+
+
+def unrolled(node: Node, axes: Axes) -> list[Node]:
+    """The entries along `axes` one by one, for a rule that writes out an operation for each."""
+    joined = axes_last(node, axes)
+    if joined.shape[-1] > MAX_UNROLLED:
+        raise UnsplittableError(f"combines {joined.shape[-1]} entries, more than {MAX_UNROLLED}")
+    return unbind(joined, -1)
+
+
+def kept_shape(node: Node, axes: Axes) -> list[int]:
+    """The shape of a reduction with `keepdim`."""
+    chosen = normalized_axes(node, axes)
+    return [1 if axis in chosen else size for axis, size in enumerate(node.shape)]
+
+
+def normalized_axes(node: Node, axes: Axes) -> list[int]:
     """As in ATen, no axis means all of them."""
     chosen = [axes] if isinstance(axes, int) else axes or range(node.ndim)
     return sorted(axis % node.ndim for axis in chosen) if node.ndim else []
 
 
-def axes_last(node: Node, axes: int | Sequence[int] | None) -> Node:
+def axes_last(node: Node, axes: Axes) -> Node:
     """Move `axes` to the end and join them in one."""
     chosen = normalized_axes(node, axes)
     kept = [axis for axis in range(node.ndim) if axis not in chosen]
@@ -71,11 +99,10 @@ def axes_last(node: Node, axes: int | Sequence[int] | None) -> Node:
     return reshape(permute(node, kept + chosen), [*(node.shape[axis] for axis in kept), width])
 
 
-def total(node: Node, axes: int | Sequence[int] | None = None, keepdim: bool = False) -> Node:
+def total(node: Node, axes: Axes = None, keepdim: bool = False) -> Node:
     chosen = normalized_axes(node, axes)
     kept = [axis for axis in range(node.ndim) if axis not in chosen]
-    shape = [1 if axis in chosen else size for axis, size in enumerate(node.shape)]
-    shape = shape if keepdim else [shape[axis] for axis in kept]
+    shape = kept_shape(node, axes) if keepdim else [node.shape[axis] for axis in kept]
     if node.size == 0:
         return expand(Literal(0), shape)
     width = math.prod(node.shape[axis] for axis in chosen)
@@ -99,3 +126,19 @@ def where(condition: Operand, chosen: Operand, otherwise: Operand) -> Node:
 
 def square(operand: Operand) -> Node:
     return pointwise("square", operand)
+
+
+def exp(operand: Operand) -> Node:
+    return pointwise("exp", operand)
+
+
+def log(operand: Operand) -> Node:
+    return pointwise("log", operand)
+
+
+def sqrt(operand: Operand) -> Node:
+    return pointwise("sqrt", operand)
+
+
+def equal(a: Operand, b: Operand) -> Node:
+    return pointwise("eq", a, b)

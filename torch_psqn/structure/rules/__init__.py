@@ -1,15 +1,24 @@
 """Rules that say what each ATen op computes, in nodes. Importing a family registers its rules."""
 
-from . import elementwise, linalg, losses, movement, products, reductions, scatter
+from . import (  # noqa: F401
+    activations,
+    backward,
+    calls,
+    convolution,
+    distances,
+    elementwise,
+    linalg,
+    logic,
+    losses,
+    movement,
+    normalization,
+    products,
+    reductions,
+    resampling,
+    scatter,
+    special,
+    spectral,
+)
 from .registry import rule_for
 
-__all__ = [
-    "elementwise",
-    "linalg",
-    "losses",
-    "movement",
-    "products",
-    "reductions",
-    "rule_for",
-    "scatter",
-]
+__all__ = ["rule_for"]

@@ -1,5 +1,6 @@
-"""Arithmetic, comparisons and functions of one entry."""
+"""Arithmetic, rounding and clamps, and the functions that the kernels know."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -11,24 +12,25 @@ from ..nodes import (
     Operand,
     Pointwise,
     Strided,
-    UnsplittableError,
     as_node,
     pointwise,
 )
-from ..shaping import square
-from .registry import rule
+from ..shaping import equal, square, where
+from .logic import is_nan, not_equal
+from .registry import result_dtype, rule
 
 for _name in (
-    *("mul", "neg", "abs", "sign", "sqrt", "floor", "exp", "expm1", "log", "log1p", "erf"),
-    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2", "lt", "le", "eq"),
+    *("neg", "abs", "sign", "sqrt", "floor", "exp", "expm1", "log", "log1p", "erf"),
+    *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
     *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 ):
     rule(_name)(partial(pointwise, _name))
+rule("sgn")(partial(pointwise, "sign"))
 rule("minimum")(partial(pointwise, "min"))
 rule("maximum")(partial(pointwise, "max"))
 
 
-@rule("clone", "alias_copy", "lift_fresh_copy")
+@rule("clone", "alias_copy", "lift_fresh_copy", "_conj_physical", "conj_physical")
 def clone(x: Node, **_: Any) -> Node:
     return x
 
@@ -63,11 +65,79 @@ def subtract_from(a: Operand, b: Operand, alpha: Node | None = None) -> Node:
     return subtract(b, a, alpha)
 
 
+@rule("mul")
+def multiply(a: Operand, b: Operand) -> Node:
+    return _squared(as_node(a)) if a is b else pointwise("mul", a, b)
+
+
 @rule("div")
 def divide(a: Operand, b: Operand, rounding_mode: str | None = None) -> Node:
-    if rounding_mode is not None:
-        raise UnsplittableError("rounds its quotient")
-    return pointwise("div", a, b)
+    quotient = pointwise("div", a, b)
+    if rounding_mode is None:
+        return quotient
+    return truncate(quotient) if rounding_mode == "trunc" else pointwise("floor", quotient)
+
+
+rule("floor_divide")(partial(divide, rounding_mode="floor"))
+
+
+@rule("remainder")
+def remainder(a: Operand, b: Operand) -> Node:
+    return as_node(a) - divide(a, b, "floor") * b
+
+
+@rule("fmod")
+def truncated_remainder(a: Operand, b: Operand) -> Node:
+    return as_node(a) - divide(a, b, "trunc") * b
+
+
+@rule("ceil")
+def ceiling(x: Node) -> Node:
+    return -pointwise("floor", -x)
+
+
+@rule("trunc")
+def truncate(x: Node) -> Node:
+    return where(x < 0, ceiling(x), pointwise("floor", x))
+
+
+@rule("frac")
+def fraction(x: Node) -> Node:
+    return x - truncate(x)
+
+
+@rule("round")
+def round_to_even(x: Node, decimals: int = 0) -> Node:
+    if decimals:
+        return round_to_even(x * 10.0**decimals) / 10.0**decimals
+    below = pointwise("floor", x)
+    excess = x - below
+    return below + where(equal(excess, 0.5), remainder(below, 2), excess > 0.5)
+
+
+@rule("addcmul")
+def add_product(x: Operand, a: Operand, b: Operand, value: Node | None = None) -> Node:
+    return add(x, multiply(a, b), value)
+
+
+@rule("addcdiv")
+def add_quotient(x: Operand, a: Operand, b: Operand, value: Node | None = None) -> Node:
+    return add(x, divide(a, b), value)
+
+
+@rule("lerp")
+def interpolate(start: Node, end: Node, weight: Node) -> Node:
+    return start + weight * (end - start)
+
+
+@rule("copysign")
+def copy_sign(x: Operand, sign: Operand) -> Node:
+    return pointwise("abs", x) * (1 - 2 * sign_bit(as_node(sign)))
+
+
+@rule("signbit")
+def sign_bit(x: Node) -> Node:
+    return pointwise("atan2", x, -1) < 0  # Unlike x < 0, this tells the two zeros apart.
 
 
 @rule("reciprocal")
@@ -96,33 +166,40 @@ def _squared(base: Node) -> Node:
     return inner.inputs[0]
 
 
-@rule("gt")
-def greater(a: Operand, b: Operand) -> Node:
-    return pointwise("lt", b, a)
-
-
-@rule("ge")
-def at_least(a: Operand, b: Operand) -> Node:
-    return pointwise("le", b, a)
-
-
-@rule("ne")
-def not_equal(a: Operand, b: Operand) -> Node:
-    return 1 - pointwise("eq", a, b)
-
-
 @rule("clamp_min")
-def clamp_min(x: Node, low: Operand) -> Node:
+def clamp_min(x: Operand, low: Operand) -> Node:
     # Unlike torch.maximum, a clamp passes the whole gradient at a tie.
-    return pointwise("select", x < low, low, x)
+    return where(as_node(x) < low, low, x)
 
 
 @rule("clamp_max")
-def clamp_max(x: Node, high: Operand) -> Node:
-    return pointwise("select", x > high, high, x)
+def clamp_max(x: Operand, high: Operand) -> Node:
+    return where(as_node(x) > high, high, x)
 
 
 @rule("clamp")
 def clamp(x: Node, low: Operand | None = None, high: Operand | None = None) -> Node:
     x = x if low is None else clamp_min(x, low)
     return x if high is None else clamp_max(x, high)
+
+
+@rule("fmax")
+def larger_number(a: Operand, b: Operand) -> Node:
+    return where(is_nan(b), a, where(as_node(a) >= b, a, b))
+
+
+@rule("fmin")
+def smaller_number(a: Operand, b: Operand) -> Node:
+    return where(is_nan(b), a, where(as_node(a) <= b, a, b))
+
+
+@rule("nan_to_num")
+def nan_to_num(
+    x: Node, nan: float | None = None, posinf: float | None = None, neginf: float | None = None
+) -> Node:
+    largest = torch.finfo(result_dtype()).max
+    result = where(is_nan(x), nan or 0, x)
+    for infinity, replacement in ((math.inf, posinf), (-math.inf, neginf)):
+        replacement = math.copysign(largest, infinity) if replacement is None else replacement
+        result = where(equal(x, infinity), replacement, result)
+    return result

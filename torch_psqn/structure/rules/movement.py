@@ -1,5 +1,6 @@
 """Ops that only move entries. Running the op itself on positions says where each one goes."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,16 @@ from .registry import rule
 
 
 @rule(
-    *("index", "index_select", "gather", "take", "embedding", "masked_select", "masked_scatter"),
+    *("index", "index_select", "gather", "take", "masked_select", "masked_scatter"),
     *("cat", "stack", "repeat", "roll", "flip", "rot90", "tril", "triu", "diag_embed"),
     *("constant_pad_nd", "reflection_pad1d", "reflection_pad2d", "reflection_pad3d"),
     *("replication_pad1d", "replication_pad2d", "replication_pad3d", "index_copy", "index_fill"),
     *("slice_scatter", "select_scatter", "diagonal_scatter", "block_diag"),
+    *("as_strided_scatter", "_unsafe_index", "im2col", "pixel_shuffle", "pixel_unshuffle"),
+    *("channel_shuffle", "upsample_nearest1d", "upsample_nearest2d", "upsample_nearest3d"),
+    *("_upsample_nearest_exact1d", "_upsample_nearest_exact2d", "_upsample_nearest_exact3d"),
+    *("view_copy", "permute_copy", "expand_copy", "diagonal_copy", "unfold_copy", "narrow_copy"),
+    *("slice_copy", "select_copy", "transpose_copy", "t_copy", "squeeze_copy", "unsqueeze_copy"),
     *("slice_backward", "select_backward", "diagonal_backward"),
     takes_op=True,
 )
@@ -48,6 +54,21 @@ def move(op: Op, *args: Any, **kwargs: Any) -> Node:
     if table.min() > 0:
         sources, starts = sources[1:], starts[1:]
     return Gathered(sources, starts, table)
+
+
+def moved(x: Node, function: Callable[[Tensor], Tensor], fill: float = 0) -> Node:
+    """What `function` makes of `x` by moving its entries. Where it writes 0, `fill` goes."""
+    table = function(torch.arange(1, x.size + 1, device="cpu").view(x.shape))
+    return Gathered([Literal(fill), x], [0, 1], table.numpy())
+
+
+@rule("embedding")
+def embedding(
+    table: Node, rows: Tensor, padding_idx: int = -1, by_frequency: bool = False, *_: Any
+) -> Node:
+    if by_frequency or (rows == padding_idx).any():
+        raise UnsplittableError("changes its gradient, by padding_idx or scale_grad_by_freq")
+    return moved(table, lambda positions: positions[rows])
 
 
 def _require_nodes(operands: list[Any]) -> None:

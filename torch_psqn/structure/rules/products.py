@@ -1,10 +1,14 @@
 """Matrix products. The zeros of a constant matrix, such as a banded one, shape the elements."""
 
+from functools import reduce
+from typing import Any
+
 import numpy as np
 
 from ..nodes import Degree, Node, Strided
 from ..positions import Array
-from ..shaping import gather, permute, reshape, segment_sum, total, unsqueeze
+from ..shaping import gather, reshape, segment_sum, total, transposed, unsqueeze
+from .elementwise import multiply
 from .registry import SparseConstant, nonzeros, rule
 
 # In a fuller matrix the zeros are taken for chance, and may change without a new partition.
@@ -15,7 +19,7 @@ _SMALL_MATRIX = 16
 
 @rule("dot", "vdot")
 def dot(a: Node, b: Node) -> Node:
-    return total(a * b)
+    return total(multiply(a, b))
 
 
 @rule("mv")
@@ -23,29 +27,28 @@ def matrix_vector(matrix: Node | SparseConstant, vector: Node) -> Node:
     return matrix_product(matrix, unsqueeze(vector, -1))
 
 
-@rule("mm", "bmm")
+@rule("mm", "bmm", "_sparse_mm")
 def matrix_product(a: Node | SparseConstant, b: Node | SparseConstant) -> Node:
     if isinstance(b, SparseConstant):
         assert isinstance(a, Node)
         flipped = SparseConstant(b.indices[::-1], b.values, b.shape[::-1])
-        return _transposed(_sparse_product(flipped, _transposed(a)))
+        return transposed(sparse_product(flipped, transposed(a)))
     if isinstance(a, SparseConstant):
-        return _sparse_product(a, b)
+        return sparse_product(a, b)
     if (sparse := _as_sparse(a, b.shape[-2])) is not None:
-        return _sparse_product(sparse, b)
+        return sparse_product(sparse, b)
     if b.degree == Degree.CONSTANT:
-        sparse = _as_sparse(_transposed(b), b.shape[-2])
+        sparse = _as_sparse(transposed(b), b.shape[-2])
         if sparse is not None:
-            return _transposed(_sparse_product(sparse, _transposed(a)))
-    return total(unsqueeze(a, -2) * unsqueeze(_transposed(b), -3), -1)
+            return transposed(sparse_product(sparse, transposed(a)))
+    return total(unsqueeze(a, -2) * unsqueeze(transposed(b), -3), -1)
 
 
 @rule("addmm", "baddbmm", "_sparse_addmm")
 def add_product(
     x: Node, a: Node | SparseConstant, b: Node, beta: Node | None = None, alpha: Node | None = None
 ) -> Node:
-    product = matrix_product(a, b)
-    return (x if beta is None else beta * x) + (product if alpha is None else alpha * product)
+    return _add_scaled(x, matrix_product(a, b), beta, alpha)
 
 
 @rule("addmv")
@@ -55,8 +58,34 @@ def add_matrix_vector(
     return add_product(reshape(x, (x.size, 1)), matrix, unsqueeze(vector, -1), beta, alpha)
 
 
-def _transposed(matrix: Node) -> Node:
-    return permute(matrix, [*range(matrix.ndim - 2), matrix.ndim - 1, matrix.ndim - 2])
+@rule("addbmm")
+def add_summed_products(
+    x: Node, a: Node, b: Node, beta: Node | None = None, alpha: Node | None = None
+) -> Node:
+    return _add_scaled(x, total(matrix_product(a, b), 0), beta, alpha)
+
+
+@rule("addr")
+def add_outer_product(
+    x: Node, u: Node, v: Node, beta: Node | None = None, alpha: Node | None = None
+) -> Node:
+    return _add_scaled(x, unsqueeze(u, -1) * v, beta, alpha)
+
+
+@rule("_trilinear")
+def trilinear(*args: Any) -> Node:
+    factors = [
+        reduce(unsqueeze, sorted(axes), x) for x, axes in zip(args[:3], args[3:6], strict=True)
+    ]
+    return total(factors[0] * factors[1] * factors[2], args[6])
+
+
+def _add_scaled(x: Node, product: Node, beta: Node | None, alpha: Node | None) -> Node:
+    product = product if alpha is None else alpha * product
+    if beta is None:
+        return x + product
+    # With beta = 0, torch does not read x, which may hold anything.
+    return product if nonzeros(beta, at_most=0) is not None else beta * x + product
 
 
 def _as_sparse(matrix: Node, inner: int) -> SparseConstant | None:
@@ -80,7 +109,7 @@ def _is_shared(batch: Node) -> bool:
     return batch.shape[0] == 1 or (isinstance(batch, Strided) and batch.stride[0] == 0)
 
 
-def _sparse_product(a: SparseConstant, b: Node) -> Node:
+def sparse_product(a: SparseConstant, b: Node) -> Node:
     *batch, rows, inner = a.indices
     width = b.shape[-1]
     if batch:

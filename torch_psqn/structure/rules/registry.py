@@ -5,8 +5,8 @@ act as data, and masks that depend on the variables arrive as nodes; constant in
 tensors arrive as CPU tensors. It returns a node, or one per output (None for an output that it
 cannot give). It raises `UnsplittableError` for a case that it does not cover.
 
-A rule must not look at the values of constants, as they change between steps. The one exception
-goes through `nonzeros`.
+A rule must not look at the values of constants, as they change between steps. The exceptions go
+through `nonzeros`, `pinned` and `derived`, which follow those changes.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -16,15 +16,18 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import torch
 
 from ..constants import all_values
-from ..nodes import Node, UnsplittableError
+from ..nodes import Constant, Node, UnsplittableError
 from ..positions import Array
 from ..torch_internals import Op
 
 Rule = Callable[..., Node | Sequence[Node | None]]
 _AnyRule = TypeVar("_AnyRule", bound=Rule)
 _RULES: dict[str, tuple[Rule, bool]] = {}
+# The name of the rule for pointwise ops that have none of their own.
+ANY_POINTWISE = "*"
 
 
 class SparseConstant(NamedTuple):
@@ -35,15 +38,10 @@ class SparseConstant(NamedTuple):
     shape: tuple[int, ...]
 
 
-class ZeroPattern(NamedTuple):
-    node: Node
-    zeros: Array
-
-    def holds(self) -> bool:
-        return not all_values(self.node)[self.zeros].any()
-
-
-_patterns: ContextVar[list[ZeroPattern]] = ContextVar("patterns")
+# Follows new constants, and says whether the structure still holds.
+Watcher = Callable[[], bool]
+_watchers: ContextVar[list[Watcher]] = ContextVar("watchers")
+current_dtype: ContextVar[torch.dtype] = ContextVar("dtype")
 
 
 def rule(*names: str, takes_op: bool = False) -> Callable[[_AnyRule], _AnyRule]:
@@ -57,10 +55,17 @@ def rule(*names: str, takes_op: bool = False) -> Callable[[_AnyRule], _AnyRule]:
 
 
 def rule_for(name: str, op: Op) -> Rule:
+    if name not in _RULES and torch.Tag.pointwise in op.tags:
+        name = ANY_POINTWISE
     if name not in _RULES:
         raise UnsplittableError("has no rule for finding elements")
     function, takes_op = _RULES[name]
     return partial(function, op) if takes_op else function
+
+
+def result_dtype() -> torch.dtype:
+    """The dtype of the current op's first output. Nodes themselves have none."""
+    return current_dtype.get()
 
 
 def nonzeros(node: Node, *, at_most: float = 1.0) -> Array | None:
@@ -71,14 +76,33 @@ def nonzeros(node: Node, *, at_most: float = 1.0) -> Array | None:
     mask = all_values(node) != 0
     if np.count_nonzero(mask) > at_most * mask.size:
         return None
-    _patterns.get().append(ZeroPattern(node, ~mask))
+    _watchers.get().append(lambda: not all_values(node)[~mask].any())
     return mask
 
 
+def pinned(node: Node) -> Array:
+    """The values of a constant. The loss is split anew if any of them changes."""
+    values = all_values(node).copy()
+    _watchers.get().append(lambda: np.array_equal(all_values(node), values, equal_nan=True))
+    return values
+
+
+def derived(node: Node, function: Callable[[Array], Array] = np.asarray) -> Constant:
+    """A function of a constant as a whole, computed now and whenever the constants change."""
+    result = Constant(function(all_values(node)))
+
+    def follow() -> bool:
+        result.load(function(all_values(node)))
+        return True
+
+    _watchers.get().append(follow)
+    return result
+
+
 @contextmanager
-def collecting_zero_patterns(patterns: list[ZeroPattern]) -> Iterator[None]:
-    token = _patterns.set(patterns)
+def collecting_watchers(watchers: list[Watcher]) -> Iterator[None]:
+    token = _watchers.set(watchers)
     try:
         yield
     finally:
-        _patterns.reset(token)
+        _watchers.reset(token)
