@@ -18,6 +18,7 @@ class Closure:
     def __init__(self, function: Callable[[], Any], variables: Variables) -> None:
         self.function, self.variables = function, variables
         self.returned: Any = None
+        self.loss_dtype = variables.dtype
 
     def evaluate(self, x: Tensor) -> Evaluated:
         self._prepare(x)
@@ -29,6 +30,10 @@ class Closure:
         with torch.enable_grad():
             returned, record = record_closure(self.function, self.variables.tensors)
         return self._checked(returned), record
+
+    def release(self) -> None:
+        """Let go of the function and its last loss, which may hold a batch and a graph."""
+        self.function, self.returned = lambda: None, None
 
     def _prepare(self, x: Tensor) -> None:
         self.variables.write(x)
@@ -57,5 +62,7 @@ class Closure:
             )
         if returned.is_complex():
             raise TypeError("the loss must be real, but it is complex. Take .real or .abs().")
+        if returned.is_floating_point():
+            self.loss_dtype = returned.dtype
         with torch.enable_grad():
             return Evaluated(returned.reshape(()), tensors, join, gradient)

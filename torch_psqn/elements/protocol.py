@@ -61,5 +61,5 @@ class Elements(ABC):
         upper = z.new_zeros(n * k * k)
         self.assembler(curvature, slots.int(), len(upper))(z, upper)
         upper = upper.view(n, k, k)
-        used = self.index.T != self.group.size
+        used = self.index.T.ne(self.group.size)
         return torch.where(used[:, :, None] & used[:, None], upper + upper.mT, 0)

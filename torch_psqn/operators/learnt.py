@@ -50,7 +50,7 @@ def learnt_group(
 ) -> LearntPart:
     internal = options.method == "auto"
     footprints, built_for = footprints_of(elements, loss, internal=internal), loss.internal
-    unused = elements.index.T == loss.size
+    unused = elements.index.T.eq(loss.size)
 
     def gradients(x: Tensor, _: Tensor) -> list[Tensor]:
         nonlocal footprints, built_for

@@ -1,5 +1,6 @@
 """The model Hessian of a whole loss: a sum of assembled and matrix-free parts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -22,8 +23,16 @@ _WIDEST_ASSEMBLED_ALONE = 500
 
 
 class Model:
-    def __init__(self, loss: SplitLoss, options: ModelOptions, x: Tensor, gradient: Tensor) -> None:
+    def __init__(
+        self,
+        loss: SplitLoss,
+        options: ModelOptions,
+        x: Tensor,
+        gradient: Tensor,
+        count_product: Callable[[], None],
+    ) -> None:
         self.loss, self._options = loss, options
+        self._count_product = count_product
         self._plan = plan = plan_for(loss, options)
         self._x, self._is_current = x, False
         self._prefers_exact = False
@@ -95,6 +104,7 @@ class Model:
         return self._assembly
 
     def product(self, v: Tensor) -> Tensor:
+        self._count_product()
         loss = self.loss
         if not self._operators and loss.size == loss.n_variables:
             result = self._assembled().multiply(v)
@@ -135,13 +145,16 @@ class Model:
         projection = self._projected()
         return self._values() if projection is None else projection.values(self._values())
 
-    def inverse(self, r: Tensor, shift: float) -> Tensor | None:
-        """(B + shift·I)⁻¹r, if B is a single limited-memory element and that is possible."""
-        operator = self._operators[0] if self._plan.unstructured is not None else None
-        if not isinstance(operator, LimitedMemoryOperator):
-            return None
+    @property
+    def is_invertible(self) -> bool:
+        return self._plan.unstructured is not None
+
+    def inverse(self, r: Tensor) -> Tensor | None:
+        """B⁻¹r for a single limited-memory element, or None unless it is positive definite."""
+        operator = self._operators[0]
+        assert isinstance(operator, LimitedMemoryOperator)
         padded = torch.nn.functional.pad(r, (0, self.loss.size + 1 - len(r)))
-        solved = operator.solve(padded, shift)
+        solved = operator.solve(padded, 0.0)
         return None if solved is None else solved[: len(r)]
 
     def _values(self) -> Tensor:
@@ -159,6 +172,11 @@ class Model:
         if loss.size > loss.n_variables and is_stale:
             self._projection = Projection(loss, self._assembly.pattern)
         return self._projection
+
+    @property
+    def kinds(self) -> list[str]:
+        """The kind of each quasi-Newton operator, in the order of `state_dict`."""
+        return [type(operator).__name__ for part in self._learnt for _, operator in part.batches]
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -1,0 +1,1 @@
+"""The trust-region method. It sees a loss only through `Objective`."""

@@ -1,0 +1,75 @@
+"""What the solver needs to know of a loss, and of the model B of its Hessian."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from ..kernels.sparse import Pattern
+
+
+class Point(NamedTuple):
+    x: Tensor
+    value: float
+    magnitude: float  # The sum of the terms' absolute values, which sets the round-off.
+    gradient: Tensor
+
+
+class Curvature(Protocol):
+    """The model B at the current point."""
+
+    @property
+    def is_learnt(self) -> bool:
+        """Whether a part of it is quasi-Newton."""
+
+    @property
+    def can_switch(self) -> bool:
+        """Whether `prefer_exact` has any effect."""
+
+    @property
+    def matrix_work(self) -> float | None:
+        """Multiplications that `matrix` needs beyond assembly; None if there is no matrix."""
+
+    @property
+    def is_invertible(self) -> bool:
+        """Whether `inverse` may succeed."""
+
+    def product(self, v: Tensor) -> Tensor: ...
+
+    def diagonal(self) -> Tensor: ...
+
+    def pattern(self) -> Pattern: ...
+
+    def matrix(self) -> Tensor:
+        """The values on `pattern` of B, or of a matrix close to it."""
+
+    def inverse(self, r: Tensor) -> Tensor | None:
+        """B⁻¹r, or None unless B is positive definite."""
+
+    def prefer_exact(self, exact: bool) -> None:
+        """Use exact Hessians in place of Gauss-Newton matrices, or go back."""
+
+
+class Objective(Protocol):
+    """Points are never changed in place."""
+
+    @property
+    def model(self) -> Curvature: ...
+
+    @property
+    def eps(self) -> float:
+        """The relative round-off of the variables and of the loss."""
+
+    @property
+    def native(self) -> bool:
+        """Whether the compiled kernels may be used."""
+
+    def representable(self, x: Tensor) -> Tensor:
+        """`x` as the parameters would hold it."""
+
+    def value(self, x: Tensor) -> tuple[float, float]:
+        """The loss and its magnitude."""
+
+    def gradient(self, x: Tensor) -> Tensor: ...
+
+    def advance(self, point: Point) -> Point:
+        """Bring the model to an accepted point. Return the point as the loss now sees it."""

@@ -1,0 +1,85 @@
+"""Steihaug's truncated conjugate gradients, with a preconditioner."""
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+Ending = Literal["solved", "boundary", "indefinite", "limit"]
+
+
+class Solution(NamedTuple):
+    step: Tensor
+    decrease: float  # m(0) - m(step)
+    iterations: int
+    ending: Ending
+    # Where A proved indefinite with no boundary to go to: a direction p, and pᵀAp.
+    downhill: tuple[Tensor, float] | None = None
+
+
+def truncated_cg(
+    product: Operator,
+    gradient: Tensor,
+    *,
+    radius: float = math.inf,
+    tolerance: float,
+    limit: int,
+    precondition: Operator | None = None,
+    expect_exact: bool = False,
+) -> Solution:
+    """Minimise m(s) = gᵀs + ½sᵀAs within ‖s‖ ≤ radius, until the residual falls by `tolerance`.
+
+    An iteration reads from the device once. `expect_exact` spares the second solve with a
+    preconditioner that is A's own factorisation.
+    """
+    step, residual = torch.zeros_like(gradient), -gradient
+    direction = residual if precondition is None else precondition(residual)
+    size = residual.dot(direction)
+    first_size = last_size = float(size)
+    decrease = 0.0
+    if not first_size > 0:
+        return Solution(step, 0.0, 0, "indefinite" if gradient.any() else "solved")
+    for iteration in range(1, limit + 1):
+        image = product(direction)
+        along = direction.dot(image)
+        residual = torch.addcmul(residual, image, size / along, value=-1)
+        is_solved = (
+            expect_exact and iteration == 1 and _is_negligible(residual, gradient, tolerance)
+        )
+        smoothed = residual if precondition is None or is_solved else precondition(residual)
+        size = residual.dot(smoothed)
+        scalars = [along, size]
+        if radius < math.inf:
+            scalars += [step.dot(step), step.dot(direction), direction.dot(direction)]
+        curvature, new_size, *geometry = torch.stack(scalars).tolist()
+
+        length = last_size / curvature if curvature > 0 else math.inf
+        reach = _distance_to_boundary(radius, *geometry) if geometry else math.inf
+        if not math.isfinite(curvature) or min(length, reach) == math.inf:
+            return Solution(step, decrease, iteration, "indefinite", (direction, curvature))
+        length = min(length, reach)
+        step.add_(direction, alpha=min(length, torch.finfo(step.dtype).max))
+        decrease += length * (last_size - length * curvature / 2)
+        if length == reach:
+            return Solution(step, decrease, iteration, "boundary")
+        if is_solved or not new_size > tolerance**2 * first_size:
+            return Solution(step, decrease, iteration, "solved")
+        direction = torch.add(smoothed, direction, alpha=min(new_size / last_size, 1e30))
+        last_size = new_size
+    return Solution(step, decrease, limit, "limit")
+
+
+def _is_negligible(residual: Tensor, gradient: Tensor, tolerance: float) -> bool:
+    return bool(residual.abs().max() <= 1e-2 * tolerance * gradient.abs().max())
+
+
+def _distance_to_boundary(radius: float, ss: float, sp: float, pp: float) -> float:
+    """The t ≥ 0 at which ‖s + tp‖ = radius, without cancellation."""
+    room = max(radius * radius - ss, 0.0)
+    root = math.sqrt(sp * sp + pp * room)
+    if sp > 0:
+        return room / (root + sp)
+    return (root - sp) / pp if pp > 0 else 0.0
