@@ -1,8 +1,8 @@
-"""A program that simplifies as it grows, and the derivative of each of its ops."""
+"""A program that simplifies as it grows, and the derivatives of each of its ops."""
 
 import math
 
-from ..structure.program import Formula, Program
+from ..structure.program import COMPARISONS, Formula, Program
 
 _UNROLLED_POWER = 64
 
@@ -66,8 +66,7 @@ class Arithmetic(Program):
         return self.of("div", self.one, a)
 
     def inverse_or_zero(self, a: int) -> int:
-        # The inner select keeps the derivative of this finite too.
-        return self.of("select", a, self.inverse(self.of("select", a, a, self.one)), self.zero)
+        return self.of("select", a, self.inverse(a), self.zero)
 
     def power(self, base: int, exponent: float) -> int:
         if 2 * exponent % 1 or abs(exponent) > _UNROLLED_POWER:
@@ -158,4 +157,66 @@ class Arithmetic(Program):
             case "erf":
                 return self.scale(2 / math.sqrt(math.pi), self.of("exp", self.neg(self.mul(x, x))))
         assert op in ("sign", "floor"), op
+        return self.zero
+
+    def curvatures(self, number: int) -> list[tuple[int, int, int]]:
+        """The row's second derivatives, as (argument, argument, row), each pair once."""
+        op, args, _ = self.rows[number]
+        if self.is_linear(number) or op in ("select", "min", "max", *COMPARISONS):
+            return []
+        if len(args) == 1:
+            return [(args[0], args[0], self._curvature(op, args[0], number))]
+        a, b = args
+        in_a, mixed, in_b = self._curvatures_in_two(op, a, b, number)
+        found = [(a, a, in_a), (a, b, self.scale(2, mixed) if a == b else mixed), (b, b, in_b)]
+        return [(i, j, row) for i, j, row in found if self.varies[i] and self.varies[j]]
+
+    def _curvatures_in_two(self, op: str, a: int, b: int, result: int) -> tuple[int, int, int]:
+        if op == "mul":
+            return self.zero, self.one, self.zero
+        by_a, by_b = self.slopes(result)
+        if op == "div":
+            return self.zero, self.neg(self.mul(by_a, by_a)), self.scale(-2, self.mul(by_a, by_b))
+        if op == "atan2":
+            in_a = self.scale(2, self.mul(by_a, by_b))
+            mixed = self.of("sub", self.mul(by_b, by_b), self.mul(by_a, by_a))
+            return in_a, mixed, self.neg(in_a)
+        if self.rows[b].op == "literal":
+            number = self.rows[b].detail
+            in_a = self.scale(number * (number - 1), self.power(a, number - 2))
+            return in_a, self.zero, self.zero
+        lower = self.of("sub", b, self.one)
+        factor = self.mul(b, lower)
+        in_a = self.mul(factor, self.of("pow", a, self.of("sub", lower, self.one)))
+        logarithm = self.of("log", self.of("select", a, a, self.one))
+        mixed = self.mul(self.of("pow", a, lower), self.add(self.one, self.mul(b, logarithm)))
+        return self.of("select", factor, in_a, self.zero), mixed, self.mul(by_b, logarithm)
+
+    def _curvature(self, op: str, x: int, y: int) -> int:
+        slope = self._slope(op, x, y)
+        squared = self.mul(slope, slope)
+        match op:
+            case "square":
+                return self.literal(2)
+            case "sqrt" | "root":
+                return self.scale(-2, self.mul(slope, squared))
+            case "exp" | "expm1":
+                return slope
+            case "log" | "log1p":
+                return self.neg(squared)
+            case "sin" | "cos":
+                return self.neg(y)
+            case "sinh" | "cosh":
+                return y
+            case "tan" | "tanh":
+                return self.scale(2 if op == "tan" else -2, self.mul(y, slope))
+            case "asin" | "acos":
+                return self.mul(x, self.mul(slope, squared))
+            case "asinh" | "acosh":
+                return self.neg(self.mul(x, self.mul(slope, squared)))
+            case "atan" | "atanh":
+                return self.scale(2 if op == "atanh" else -2, self.mul(x, squared))
+            case "erf":
+                return self.scale(-2, self.mul(x, slope))
+        assert op in ("abs", "sign", "floor"), op
         return self.zero

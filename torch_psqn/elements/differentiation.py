@@ -65,7 +65,7 @@ class Derivatives:
                 add(arg, arg, times_slope(times_slope(own)))
                 for other, times_other in edges[:first]:
                     add_both_ways(arg, other, times_other(times_slope(own)))
-            for i, j, curvature in self._curvatures(row):
+            for i, j, curvature in program.curvatures(row):
                 add(i, j, program.mul(self._adjoints.get(row, program.zero), curvature))
         slot = self._slot_of
         return {(slot[i], slot[j]): entry for i in slot for j, entry in weights[i].items()}

@@ -33,6 +33,11 @@ _SHORT_AFFINE_SUM = 16
 _LONGEST_SUM = 256
 # Beyond this, a term is a dense model for which torch's own kernels do better.
 MAX_REQUESTS = 20_000
+# Symbolic second derivatives cost the product of an element's depth and its variables squared.
+MAX_DEPTH = 1000
+MAX_SLOTS = 512
+# Elements that all read this many of the same variables are a dense model, such as a network.
+MAX_SHARED_SLOTS = 64
 
 Request = tuple[Node, Positions]
 # A data column is the sum of some requests to constants, which leave gaps for each other.
@@ -68,6 +73,10 @@ class Expander:
         self._interner = Interner()
         self._slot_rows: dict[Hashable, int] = {}
         self._answers: dict[tuple[int, Hashable], _Answer] = {}
+        self._failures: dict[tuple[int, Hashable], UnsplittableError] = {}
+        self._shared_rows: set[int] = set()
+        self._depths: list[int] = []
+        self._supports: list[frozenset[int]] = []
 
     def expand(self, node: Node, positions: Positions) -> int:
         """The row that computes these entries. An explicit stack allows any depth."""
@@ -75,22 +84,53 @@ class Expander:
         goal, request = self._keyed((node, positions))
         plans: dict[tuple[int, Hashable], tuple[list[tuple[int, Hashable]], _Plan]] = {}
         pending = [(goal, request)]
-        while pending:
-            key, request = pending[-1]
-            if key in answers:
-                pending.pop()
-            elif key in plans:
-                keys, plan = plans[key]
-                answers[key] = plan.finish([answers[needed] for needed in keys])
-            elif isinstance(outcome := self._plan(*request), _Answer):
-                answers[key] = outcome
-            elif len(plans) >= MAX_REQUESTS:
-                raise UnsplittableError(f"needs over {MAX_REQUESTS} operations per element", node)
-            else:
-                needs = [self._keyed(need) for need in outcome.needs]
-                plans[key] = [needed for needed, _ in needs], outcome
-                pending += reversed(needs)
+        try:
+            while pending:
+                key, request = pending[-1]
+                if key in answers:
+                    pending.pop()
+                elif key in plans:
+                    keys, plan = plans[key]
+                    answer = plan.finish([answers[needed] for needed in keys])
+                    self._check_size(answer.row, request[0])
+                    answers[key] = answer
+                    pending.pop()
+                elif key in self._failures:
+                    raise self._failures[key].with_traceback(None)
+                elif isinstance(outcome := self._plan(*request), _Answer):
+                    answers[key] = outcome
+                    pending.pop()
+                elif len(plans) >= MAX_REQUESTS:
+                    reason = f"needs over {MAX_REQUESTS} operations per element"
+                    raise UnsplittableError(reason, node)
+                else:
+                    needs = [self._keyed(need) for need in outcome.needs]
+                    plans[key] = [needed for needed, _ in needs], outcome
+                    pending += reversed(needs)
+        except UnsplittableError as error:
+            # Else each later step of a long recurrence would walk all the way back to the cause.
+            self._failures.update({key: error for key in plans if key not in answers})
+            raise
         return answers[goal].row
+
+    def _check_size(self, row: int, node: Node) -> None:
+        depths, supports = self._depths, self._supports
+        for op, args, _ in self.program.rows[len(depths) :]:
+            support = frozenset([len(depths)] if op == "variable" else ())
+            depth = 0
+            for arg in args:
+                depth = max(depth, depths[arg] + 1)
+                if not supports[arg] <= support:
+                    support = support | supports[arg] if support else supports[arg]
+            depths.append(depth)
+            supports.append(support)
+        if depths[row] > MAX_DEPTH:
+            raise UnsplittableError(f"ends a chain of over {MAX_DEPTH} operations", node)
+        if len(supports[row]) > MAX_SLOTS:
+            raise UnsplittableError(f"makes an element of over {MAX_SLOTS} variables", node)
+        if len(supports[row]) > MAX_SHARED_SLOTS < len(supports[row] & self._shared_rows):
+            reason = f"has terms that all share over {MAX_SHARED_SLOTS} variables"
+            raise UnsplittableError(reason, node)
 
     def data_row(self, source: DataSource) -> int:
         self.data.append(source)
@@ -127,6 +167,8 @@ class Expander:
         if key not in self._slot_rows:
             self._slot_rows[key] = self.program.emit("variable", (), len(self.slots))
             self.slots.append(positions)
+            if not isinstance(positions, Run) and (positions == positions[0]).all():
+                self._shared_rows.add(self._slot_rows[key])
         return _Answer(self._slot_rows[key], True)
 
     def _apply(self, node: Pointwise, inputs: list[_Answer]) -> _Answer:

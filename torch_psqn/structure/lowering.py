@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .custom_function import CustomFunction
 from .nodes import (
     Constant,
     Degree,
@@ -97,6 +98,8 @@ class Graph:
 
     def _apply_rule(self, call: Call) -> Sequence[Node | None]:
         views = [view for view in call.outputs if view]
+        if isinstance(call.op, CustomFunction):
+            raise UnsplittableError("is a custom autograd function")
         if any(self.record.storages[view.storage].dtype.is_complex for view in views):
             raise UnsplittableError("works on complex numbers")
         if all(0 in view.shape for view in views):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 
+from .custom_function import CustomFunction
 from .torch_internals import Op, schema
 
 _HIDDEN_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "lift_fresh"}
@@ -13,6 +14,7 @@ _REINTERPRETING = {"view_as_real", "view_as_complex", "_conj", "_neg_view"}
 _SHAPE_ONLY = {
     *("empty_like", "zeros_like", "ones_like", "full_like", "rand_like", "randn_like"),
     *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full", "is_same_size"),
+    *("_has_same_storage_numel", "_new_zeros_with_same_feature_meta"),
 }
 _SELECTING = {"index", "index_put", "_index_put_impl", "masked_select", "masked_scatter"}
 # Numbers that choose the function, where all others only weigh it.
@@ -30,8 +32,14 @@ class Traits(NamedTuple):
     operands: frozenset[int | str]  # Arguments at which a Python number is data.
 
 
+def traits_of(op: Op | CustomFunction) -> Traits:
+    if isinstance(op, CustomFunction):
+        return Traits(op.name, False, False, False, True, False, False, frozenset())
+    return _traits_of_op(op)
+
+
 @cache
-def traits_of(op: Op) -> Traits:
+def _traits_of_op(op: Op) -> Traits:
     signature = schema(op)
     name = signature.name.split("::")[-1]
     written = [

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .custom_function import CustomFunction
 from .torch_internals import Op
 
 
@@ -42,7 +43,7 @@ class SparseValue(NamedTuple):
 
 
 class Call(NamedTuple):
-    op: Op
+    op: Op | CustomFunction
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     outputs: tuple[View | None, ...]

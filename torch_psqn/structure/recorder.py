@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from . import torch_internals as internals
+from .custom_function import CustomFunction
 from .op_traits import Traits, traits_of
 from .record import Call, Obstacle, Record, SparseValue, Storage, Value, View, leaves
 
@@ -29,6 +30,7 @@ _DETACHED = Obstacle("detached", "", "")
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _EXPORTS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
 _PRINTING = (Tensor.__repr__, Tensor.__format__)
+_DISTRIBUTION = os.path.join("distributions", "distribution.py")
 _FILL = torch.ops.aten.masked_fill_.Tensor
 
 
@@ -40,6 +42,15 @@ class _Memory:
     number: int | None = None
     differentiable: bool = False
     mark: Obstacle | None = None
+
+
+@dataclass(slots=True)
+class _FunctionCall:
+    """A custom autograd function, which can be replayed if it reads only `storages`."""
+
+    frame: FrameType
+    position: int | None
+    storages: set[Any]
 
 
 def record_closure(closure: Callable[[], Any], parameters: Sequence[Tensor]) -> tuple[Any, Record]:
@@ -77,6 +88,8 @@ class _Recorder(internals.DispatchMode):
         self._leaks: list[tuple[int, Obstacle]] = []
         self._first_autograd_node = internals.next_autograd_node()
         self._foreign: set[Any] = set()
+        # Calls of custom autograd functions, by the number of their autograd node.
+        self._functions: dict[int, _FunctionCall] = {}
         self._record = Record([], [], [], [], [], {})
         for parameter in parameters:
             self._record.parameters.append(self._adopt(parameter, True, keep_contents=True))
@@ -88,6 +101,9 @@ class _Recorder(internals.DispatchMode):
         if traits.is_view:
             if args[0].grad_fn is not None:
                 self._check_history(args[0])
+            self._enter_function(op, args, kwargs)
+            return op(*args, **kwargs)
+        if self._enter_function(op, args, kwargs):
             return op(*args, **kwargs)
         if traits.name == "index_put" and _fills_by_mask(*args):
             # As a fill, `x[x < 0] = 0` has shapes that do not depend on the mask.
@@ -110,20 +126,22 @@ class _Recorder(internals.DispatchMode):
             self._add_root(root)
 
     def note_leak(self, tensor: Tensor, how: str) -> None:
-        if _key(tensor) not in self._memory:
+        if _key(tensor) not in self._memory or self._enter_function(None, [tensor], {}):
             return
         if tensor.is_floating_point():
             cause = f"{how} takes a value out of torch"
             self._leaks.append((len(self._record.calls), Obstacle(cause, _site(), _USE_TORCH)))
         elif not _is_argument_check():
-            cause = "Python branches on the variables' values"
-            self._record.local.append(Obstacle(cause, _site(), _USE_WHERE))
+            branch = Obstacle("Python branches on the variables' values", _site(), _USE_WHERE)
+            mark = self._memory[_key(tensor)].mark
+            self._record.local.append(mark if mark and mark is not _DETACHED else branch)
 
     def finish(self, returned: Any) -> Record:
         """Drop the calls that the loss does not need, such as those of a log."""
         record = self._record
         if not record.roots and isinstance(returned, Tensor):
             self._add_root(returned)
+        self._functions.clear()  # Their frames lead back to this recorder.
         needed = {root.storage for root in record.roots}
         places, kept = set(), []
         last_storage = self._parameter_storages - 1
@@ -160,24 +178,82 @@ class _Recorder(internals.DispatchMode):
         if tensor.grad_fn is not None:
             self._check_history(tensor)
         memory = self._memory.get(_key(tensor))
-        if memory is None or memory.number is None or not torch.is_grad_enabled():
+        if memory is None or memory.number is None:
             return False
+        if not torch.is_grad_enabled():
+            # cosine_similarity and gaussian_nll_loss guard a divisor in this way.
+            is_guard = traits.in_place and traits.name.startswith("clamp")
+            return is_guard and tensor.grad_fn is not None and not self._is_parameter(memory)
         if memory.differentiable:
             return tensor.requires_grad
         return not (traits.selects_by_mask and tensor.dtype == torch.bool)
+
+    def _is_parameter(self, memory: _Memory) -> bool:
+        return any(view.storage == memory.number for view in self._record.parameters)
 
     def _check_history(self, tensor: Tensor) -> None:
         """Catch a gradient path to the variables that did not pass through the record."""
         memory = self._memory.get(_key(tensor))
         custom = internals.has_custom_backward(tensor)
+        if custom and self._adopt_function_output(tensor):
+            return
         if (custom or memory is None or memory.number is None) and self._reaches_us(tensor):
             if custom:
                 name = type(tensor.grad_fn).__name__.removesuffix("Backward")
                 self._block(f"the custom autograd function `{name}` is opaque", _USE_TORCH)
-            else:
-                self._record.is_stale = internals.made_before(tensor, self._first_autograd_node)
+            elif internals.made_before(tensor, self._first_autograd_node):
+                self._record.is_stale = True
                 remedy = "Compute everything that depends on the parameters inside the closure."
                 self._block("a tensor was computed outside the closure", remedy)
+            else:
+                remedy = "Use reverse mode (`grad`, `jacrev`), and stay on the closure's thread."
+                self._block("forward-mode autograd or another thread hid some ops", remedy)
+
+    def _enter_function(self, op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
+        """Whether a custom autograd function is running, which is recorded as a single call."""
+        if torch.is_grad_enabled():
+            return False
+        followed = {_key(tensor) for tensor in _tensors(args)} & self._memory.keys()
+        frame = internals.running_function() if followed else None
+        if frame is None:
+            return False
+        entry = next(reversed(self._functions.values()), None)
+        if entry is None or entry.frame is not frame:
+            entry = _FunctionCall(frame, None, set())
+            self._functions[internals.next_autograd_node() - 1] = entry
+            if (found := internals.function_call(frame, op, args, kwargs)) is not None:
+                self._note_function(entry, *found)
+        if not followed <= entry.storages:
+            entry.position = None
+        return entry.position is not None
+
+    def _note_function(self, entry: _FunctionCall, function: Any, args: Sequence[Any]) -> None:
+        replay = CustomFunction(function, args)
+        tensors = [argument for argument in args if isinstance(argument, Tensor)]
+        with torch.enable_grad():
+            noted = [self._note(tensor, traits_of(replay), -1) for tensor in tensors]
+        entry.position, entry.storages = len(self._record.calls), set(map(_key, tensors))
+        self._record.calls.append(Call(replay, tuple(noted), {}, (), False))
+        self._record.sites.append(_site())
+
+    def _adopt_function_output(self, tensor: Tensor) -> bool:
+        entry = self._functions.get(internals.autograd_node_of(tensor))
+        if entry is None or entry.position is None:
+            return False
+        call = self._record.calls[entry.position]
+        outputs = dict(enumerate(call.outputs))
+        if outputs.get(tensor.output_nr) is not None:
+            return True
+        if _key(tensor) in self._memory or not tensor.is_floating_point():
+            return False
+        outputs[tensor.output_nr] = self._adopt(tensor, True, keep_contents=False)
+        # The function may read data that we do not see. Its result shows when that changes.
+        results = [*call.kwargs.get("results", []), self._constant(_snapshot(tensor), None)]
+        self._record.calls[entry.position] = call._replace(
+            outputs=tuple(outputs.get(place) for place in range(max(outputs) + 1)),
+            kwargs={"results": results},
+        )
+        return True
 
     def _reaches_us(self, tensor: Tensor) -> bool:
         pending = [tensor.grad_fn] if self._record.blocked is None else []
@@ -340,10 +416,11 @@ def _site() -> str:
 
 
 def _is_argument_check() -> bool:
-    """torch.distributions looks at values only to raise on bad ones."""
+    """Some of torch's own code looks at values only to raise on bad ones."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
-        if frame.f_code.co_filename.endswith(os.path.join("distributions", "distribution.py")):
+        code = frame.f_code
+        if code.co_filename.endswith(_DISTRIBUTION) or code.co_name == "gaussian_nll_loss":
             return True
         frame = frame.f_back
     return False

@@ -1,17 +1,39 @@
-"""The terms that cannot be split, replayed from the record as one functional fx graph."""
+"""The terms that cannot be split, replayed from the record without writes in place."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 
 from .nodes import row_major
 from .positions import Array, Run, as_array
 from .pullback import Share
 from .record import Record, SparseValue, Value, View
+
+
+@dataclass(eq=False, slots=True, repr=False)
+class _Step:
+    """A call, whose arguments may be earlier steps."""
+
+    function: Callable[..., Any]
+    args: list[Any]
+    kwargs: dict[str, Any]
+
+
+def _resolved(argument: Any, known: dict[_Step, Any]) -> Any:
+    if isinstance(argument, list):
+        return [_resolved(item, known) for item in argument]
+    return known[argument] if isinstance(argument, _Step) else argument
+
+
+def _steps_in(argument: Any) -> list[_Step]:
+    if isinstance(argument, list):
+        return [step for item in argument for step in _steps_in(item)]
+    return [argument] if isinstance(argument, _Step) else []
 
 
 class Remainder:
@@ -20,8 +42,10 @@ class Remainder:
     def __init__(self, record: Record, outputs: Sequence[tuple[int, int]]) -> None:
         """`outputs` holds pairs of a call's number and one of its outputs."""
         replay = _Replay(record)
-        self.module = replay.module(outputs)
-        self.variables: Array = replay.variables_used()
+        self._inputs = replay.x, replay.values
+        self._outputs = replay.outputs(outputs)
+        self._steps = replay.steps_for(self._outputs)
+        self.variables: Array = replay.variables_of(self._steps)
         self._values: dict[int, Tensor | float] = {}
         self._shares: list[tuple[Tensor | None, Tensor]] = []
 
@@ -36,9 +60,12 @@ class Remainder:
 
     def __call__(self, x: Tensor) -> Tensor:
         total = x.new_zeros((), dtype=torch.float64)
-        outputs = self.module(x, self._values)
-        for output, (positions, weights) in zip(outputs, self._shares, strict=True):
-            flat = output.reshape(-1)
+        known: dict[_Step, Any] = dict(zip(self._inputs, (x, self._values), strict=True))
+        for step in self._steps:
+            kwargs = {name: _resolved(value, known) for name, value in step.kwargs.items()}
+            known[step] = step.function(*_resolved(step.args, known), **kwargs)
+        for output, (positions, weights) in zip(self._outputs, self._shares, strict=True):
+            flat = known[output].reshape(-1)
             entries = flat[: len(weights)] if positions is None else flat[positions]
             total = total + entries.to(total.device, total.dtype) @ weights
         return total
@@ -49,20 +76,20 @@ class _Replay:
 
     def __init__(self, record: Record) -> None:
         self._record = record
-        self._graph = fx.Graph()
-        self._x, self._values = self._graph.placeholder("x"), self._graph.placeholder("values")
-        self._memory: dict[int, fx.Node] = {}
-        self._written: dict[int, tuple[View, fx.Node]] = {}
-        self._parameters: list[tuple[fx.Node, range]] = []
+        self._steps: list[_Step] = []
+        self.x, self.values = (_Step(NotImplementedError, [], {}) for _ in range(2))
+        self._memory: dict[int, _Step] = {}
+        self._written: dict[int, tuple[View, _Step]] = {}
+        self._parameters: list[tuple[_Step, range]] = []
         start = 0
         for view in record.parameters:
             span = range(start, start := start + math.prod(view.shape))
             dtype = record.storages[view.storage].dtype
-            node = self._call(_parameter, self._x, span.start, span.stop, view.shape, dtype)
+            node = self._call(_parameter, self.x, span.start, span.stop, view.shape, dtype)
             self._parameters.append((node, span))
             self._write(view, node)
 
-    def module(self, outputs: Sequence[tuple[int, int]]) -> fx.GraphModule:
+    def outputs(self, outputs: Sequence[tuple[int, int]]) -> list[_Step]:
         results = []
         for call in self._record.calls[: max(number for number, _ in outputs) + 1]:
             args = [self._operand(argument) for argument in call.args]
@@ -74,16 +101,23 @@ class _Replay:
             for view, node in zip(call.outputs, results[-1], strict=True):
                 if view is not None:
                     self._write(view, node)
-        self._graph.output([results[number][place] for number, place in outputs])
-        self._graph.eliminate_dead_code(lambda node: node.op in ("placeholder", "output"))
-        return fx.GraphModule(torch.nn.Module(), self._graph, "Remainder")
+        return [results[number][place] for number, place in outputs]
 
-    def variables_used(self) -> Array:
-        used = [np.arange(span.start, span.stop) for node, span in self._parameters if node.users]
-        return np.concatenate([np.zeros(0, int), *used])
+    def steps_for(self, outputs: list[_Step]) -> list[_Step]:
+        needed = set(outputs)
+        for step in reversed(self._steps):
+            if step in needed:
+                needed.update(_steps_in([step.args, *step.kwargs.values()]))
+        return [step for step in self._steps if step in needed]
 
-    def _call(self, function: Any, /, *args: Any, **kwargs: Any) -> fx.Node:
-        return self._graph.call_function(function, args, kwargs)
+    def variables_of(self, steps: list[_Step]) -> Array:
+        needed = set(steps)
+        spans = [span for step, span in self._parameters if step in needed]
+        return np.concatenate([np.zeros(0, int), *(np.arange(s.start, s.stop) for s in spans)])
+
+    def _call(self, function: Any, /, *args: Any, **kwargs: Any) -> _Step:
+        self._steps.append(_Step(function, list(args), kwargs))
+        return self._steps[-1]
 
     def _operand(self, argument: Any) -> Any:
         if isinstance(argument, View):
@@ -95,16 +129,16 @@ class _Replay:
             parts = (self._operand(part) for part in argument[:2])
             return self._call(_sparse, *parts, argument.shape)
         if isinstance(argument, Value):
-            return self._call(_item, self._values, argument.place)
+            return self._call(_item, self.values, argument.place)
         if isinstance(argument, list):
             return [self._operand(item) for item in argument]
         return argument
 
-    def _storage(self, number: int) -> fx.Node | None:
+    def _storage(self, number: int) -> _Step | None:
         initial = self._record.storages[number].initial
         return self._memory.get(number) or (initial and self._operand(initial))
 
-    def _write(self, view: View, node: fx.Node) -> None:
+    def _write(self, view: View, node: _Step) -> None:
         size = self._record.storages[view.storage].size
         before = None if math.prod(view.shape) == size else self._storage(view.storage)
         self._memory[view.storage] = self._call(_store, before, size, node, *view[1:])

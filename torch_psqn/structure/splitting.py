@@ -17,8 +17,6 @@ from .pullback import Pullback, Share, pull_back
 from .record import Obstacle, Record
 from .remainder import Remainder
 
-# Elements this wide that all cover the same variables are a dense model, such as a network.
-_DENSE_MODEL_SLOTS = 64
 _REMEDY = (
     "That term stays whole, as one large element. To split it, write it as a sum of terms that "
     "each use a few variables."
@@ -80,12 +78,9 @@ class Structure:
             if node.serial not in self._stops:
                 weights = self._weights[node.serial] = Constant(share.weights)
                 try:
-                    families = finder.find(node, share.positions, weights)
-                    _reject_dense_model(node, families[0])
+                    self._families += finder.find(node, share.positions, weights)
                 except UnsplittableError as error:
                     failures.append((node, error))
-                else:
-                    self._families += families
         if failures:
             self._give_up(failures)
         return None if failures else found
@@ -119,17 +114,6 @@ class Structure:
             shares = [share for node, share in found.terms if node.serial in self._stops]
             self.remainder.load(self.record, shares, self._device)
         self._families = []  # Their expanders hold every request, which is a lot of memory.
-
-
-def _reject_dense_model(node: Node, family: Family) -> None:
-    expander = family.expander
-    if expander.n_elements > 1 and len(expander.slots) > _DENSE_MODEL_SLOTS:
-        slots = [
-            as_array(expander.slots[slot]) for slot in cut_out(expander.program, [family.row])[1]
-        ]
-        shared = sum(bool((at == at[0]).all()) for at in slots)
-        if shared > _DENSE_MODEL_SLOTS:
-            raise UnsplittableError(f"has terms that all share {shared} variables", node)
 
 
 def _batch(families: list[Family], size: int) -> list[Group]:

@@ -1,5 +1,8 @@
 """Every private name of torch that the package uses, so that a new release breaks one file."""
 
+import sys
+from collections.abc import Sequence
+from types import FrameType
 from typing import Any
 
 import torch
@@ -9,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 Op = torch._ops.OpOverload
 without_recording = _disable_current_modes
+_APPLY = torch.autograd.Function.apply.__code__
 
 
 class DispatchMode(TorchDispatchMode):
@@ -42,3 +46,36 @@ def next_autograd_node() -> int:
 def made_before(tensor: Tensor, node: int) -> bool:
     """Whether the tensor's history ends before the autograd node of this number."""
     return tensor.grad_fn is not None and tensor.grad_fn._sequence_nr() < node
+
+
+def autograd_node_of(tensor: Tensor) -> int:
+    return -1 if tensor.grad_fn is None else tensor.grad_fn._sequence_nr()
+
+
+def running_function() -> FrameType | None:
+    """The frame of the outermost `autograd.Function.apply` in progress."""
+    found = None
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        if frame.f_code is _APPLY:
+            found = frame
+        frame = frame.f_back
+    return found
+
+
+def function_call(
+    frame: FrameType, op: Op | None, args: Sequence[Any], kwargs: dict[str, Any]
+) -> tuple[Any, Sequence[Any]] | None:
+    """What to call, and with what, to repeat a running function whose first op is `op`."""
+    function = frame.f_locals["cls"]
+    if function.__name__.startswith("GeneratedBackwardFor"):  # From torch.library.custom_op.
+        function = op
+    elif function.__module__.startswith("torch."):  # Checkpointing, say, calls back into the loss.
+        return None
+    else:
+        args, kwargs = frame.f_locals["args"], frame.f_locals["kwargs"]
+    is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor
+    if kwargs or any(isinstance(argument, Tensor) and is_wrapped(argument) for argument in args):
+        return None
+    # A callback may reach the variables by another way than the arguments.
+    return None if any(map(callable, args)) else (function, args)

@@ -57,7 +57,7 @@ def rule(*names: str, takes_op: bool = False) -> Callable[[_AnyRule], _AnyRule]:
 def rule_for(name: str, op: Op) -> Rule:
     if name not in _RULES and torch.Tag.pointwise in op.tags:
         name = ANY_POINTWISE
-    if name not in _RULES:
+    if name not in _RULES or op.namespace != "aten":
         raise UnsplittableError("has no rule for finding elements")
     function, takes_op = _RULES[name]
     return partial(function, op) if takes_op else function

@@ -1,0 +1,217 @@
+"""What cannot be split gives right answers and one warning. So do very long and deep graphs."""
+
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from against_autograd import BACKENDS, assert_agrees, check, random, split_quietly
+
+from torch_psqn import StructureWarning, partition
+from torch_psqn.structure.expansion import MAX_DEPTH
+from torch_psqn.structure.rules import registry
+
+N = 24
+IMAGE, INPUTS = random(1, 1, 5, 5), random(30, 2)
+
+
+@torch.library.custom_op("psqn_tests::cube", mutates_args=())
+def cube(x: torch.Tensor) -> torch.Tensor:
+    return x**3
+
+
+cube.register_autograd(
+    lambda ctx, grad: 3 * grad * ctx.saved_tensors[0] ** 2,
+    setup_context=lambda ctx, inputs, output: ctx.save_for_backward(*inputs),
+)
+
+
+class Sine(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x.sin()
+
+    @staticmethod
+    def backward(ctx, grad):
+        return grad * ctx.saved_tensors[0].cos()
+
+
+class Circle(torch.autograd.Function):
+    @staticmethod
+    def forward(radii, angles):
+        phases = radii * np.exp(1j * angles.numpy())
+        return "phases", torch.tensor(phases.real), torch.tensor(phases.imag)
+
+    @staticmethod
+    def setup_context(ctx, inputs, output):
+        ctx.save_for_backward(*output[1:])
+
+    @staticmethod
+    def backward(ctx, _, along_x, along_y):
+        x, y = ctx.saved_tensors
+        return None, along_y * x - along_x * y
+
+
+class Halved(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, x: x.view_as(x))
+    backward = staticmethod(lambda ctx, grad: grad / 2)
+
+
+class Scaled(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, x, factor: x * factor())
+    backward = staticmethod(lambda ctx, grad: (grad, None))
+
+
+# A term, and what the warning must name.
+KEPT_WHOLE = {
+    "fft": (lambda x: torch.fft.rfft(x).abs().pow(3).sum(), "fft"),
+    "sort": (lambda x: (x.sort().values.diff() ** 2).sum(), "sort"),
+    "topk": (lambda x: x.topk(3).values.square().sum(), "topk"),
+    "median": (lambda x: x.median() * x[0], "median"),
+    "custom_op": (lambda x: cube(x).sin().sum(), "cube"),
+    "custom_function": (lambda x: Sine.apply(x.diff())[1:].square().sum(), "Sine"),
+    "function_in_numpy": (lambda x: torch.mul(*Circle.apply(np.ones(N), x)[1:]).sum(), "Circle"),
+    "second_output": (lambda x: torch.linalg.lu(x.view(6, 4)).U.square().sum(), "lu"),
+    "complex": (lambda x: torch.complex(x[1:], x[:-1]).exp().abs().sum(), "complex"),
+    "wide_maximum": (lambda x: x.repeat(3).sin().logsumexp(0), "logsumexp"),
+    "large_matrix": (lambda x: (x[:, None] * x + torch.eye(N)).logdet(), "slogdet"),
+    "long_sum": (lambda x: (x[:, None] * x).sin().sum().square(), "sum"),
+    "moving_grid": (
+        lambda x: F.grid_sample(IMAGE, x.view(1, 3, 4, 2) - 1, align_corners=True).square().sum(),
+        "grid_sampler",
+    ),
+}
+BY_VALUE = {
+    "branch": (lambda x: x.sin().sum() if x[0] > x[1] else x.cos().sum(), "branches"),
+    "mask": (lambda x: x[x > 1].pow(3).sum(), "mask"),
+    "argmax": (lambda x: x[x.argmax()] ** 3, "argmax"),
+    "rounding": (lambda x: (x * IMAGE.flatten()[(9 * x).long()]).square().sum(), "integers"),
+    "item": (lambda x: (x * x[0].item()).sin().sum(), "item"),
+    "numpy": (lambda x: (x * torch.tensor(np.cos(x.detach().numpy()))).sin().sum(), "numpy"),
+    "function_that_aliases": (lambda x: Halved.apply(x).square().sum(), "Halved"),
+    "function_with_a_hidden_input": (lambda x: Scaled.apply(x, lambda: x[0]).sum(), "Scaled"),
+    "forward_mode": (
+        lambda x: torch.func.jvp(lambda y: y.sin() * INPUTS[0, 0], (x,), (x,))[1].square().sum(),
+        "forward-mode",
+    ),
+}
+
+
+def warning_once(*names):
+    def split(loss, x0, backend="auto"):
+        with pytest.warns(StructureWarning) as caught:
+            problem = partition(loss, x0, backend=backend)
+        (message,) = [str(w.message) for w in caught if w.category is StructureWarning]
+        assert all(name in message for name in (*names, f"{__file__}:")), message
+        return problem
+
+    return split
+
+
+@pytest.fixture(autouse=True)
+def no_later_warnings():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", StructureWarning)
+        yield
+
+
+def with_chain(term):
+    return lambda x: x.diff().pow(4).sum() + 0.5 * term(x)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("name", KEPT_WHOLE)
+def test_other_terms_keep_their_structure(name, backend):
+    term, cause = KEPT_WHOLE[name]
+    split = warning_once(cause, "To split it")
+    stats = check(with_chain(term), (N,), backend=backend, split=split).stats
+    assert (stats.n_elements, stats.min_size, stats.max_size) == (N, 2, N)
+
+
+@pytest.mark.parametrize("name", BY_VALUE)
+def test_graphs_that_depend_on_values_are_right_elsewhere(name):
+    term, cause = BY_VALUE[name]
+    check(with_chain(term), (N,), split=warning_once(cause))
+
+
+def test_randomness_is_drawn_anew():
+    def loss(x):
+        torch.manual_seed(0)
+        return F.dropout(x, 0.5).pow(3).sum()
+
+    check(loss, (N,), split=warning_once("random"))
+
+
+def test_detached_weights_follow_the_point():
+    assert check(lambda x: (x.diff().square() / x[1:].detach()).sum(), (N,)).stats.max_size == 2
+
+
+def test_a_logged_value_is_no_obstacle():
+    log = []
+
+    def loss(x):
+        fit = x.diff().pow(4).sum()
+        log.append(fit.item())
+        return fit + x.square().sum()
+
+    assert check(loss, (N,)).stats.max_size == 2
+
+
+def test_a_rule_that_fails_leaves_the_op_to_autograd(monkeypatch):
+    monkeypatch.setitem(registry._RULES, "sin", (lambda: None, False))
+    check(with_chain(lambda x: x.sin().sum()), (N,), split=warning_once("`sin`"))
+
+
+def test_a_network_is_one_element():
+    def loss(x):
+        return ((INPUTS @ x[:64].view(2, 32)).tanh() @ x[64:] - 1).square().sum()
+
+    assert check(loss, (96,), split=warning_once("share")).stats.n_elements == 1
+
+
+def test_a_deep_chain_meets_the_stated_limit():
+    def loss(x):
+        y = x
+        for _ in range(sys.getrecursionlimit() + MAX_DEPTH):
+            y = y.sin()
+        return y.sum() + x.diff().pow(4).sum()
+
+    assert check(loss, (N,), split=warning_once(str(MAX_DEPTH))).stats.min_size == 2
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_chain_within_the_limit_splits(backend):
+    def loss(x):
+        for _ in range(MAX_DEPTH - 1):
+            x = x.sin()
+        return x.sum()
+
+    assert check(loss, (N,), backend=backend).stats.max_size == 1
+
+
+def test_a_long_recurrence_with_a_term_at_each_step():
+    def loss(controls):
+        state, total = 0, 0
+        for control in controls:
+            state = (state + control).sin() * 0.9
+            total = total + state**2
+        return total
+
+    check(loss, (MAX_DEPTH // 2,), split=warning_once("over"))
+
+
+def test_long_linear_chains_have_no_limit():
+    def loss(x):
+        buffer = torch.ones(3, dtype=x.dtype)
+        buffer[0] = x[0]
+        total, constant = 0, torch.zeros_like(x).copy_(x).zero_()
+        for k in range(sys.getrecursionlimit() + MAX_DEPTH):
+            constant = constant.cos()
+            total = (total + x[k % N] ** 2).clone()
+        return total + (constant * x**3).sum() + buffer.square().sum()
+
+    x = random(N)
+    assert_agrees(split_quietly(loss, x), loss, x + 1)
