@@ -1,0 +1,30 @@
+"""Say which kernels the tests run on. Without kernels many tests skip, so that can be refused."""
+
+import pytest
+import torch
+
+from torch_psqn.kernels import backend
+
+CPU = torch.device("cpu")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--require-native", action="store_true", help="fail if the native kernels do not load"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--require-native"):
+        try:
+            backend.resolve("native", CPU)
+        except RuntimeError as error:
+            raise pytest.UsageError(f"--require-native: {error}") from error
+
+
+def pytest_report_header():
+    if not backend.resolve("auto", CPU):
+        return "native kernels: none"
+    tape = backend.load("tape")
+    features = f"{tape.simd_level()}, OpenMP {tape.has_openmp}, CUDA {tape.has_cuda}"
+    return f"native kernels: {features}, from {tape.__file__}"
