@@ -12,16 +12,17 @@ import itertools
 import time
 
 import torch
+from torch import Tensor
 
 from torch_psqn.kernels import backend
-from torch_psqn.kernels.sparse import SymmetricMatrix, symmetric_pattern
-from torch_psqn.linear import BlockJacobi, Jacobi, Multigrid, factorisation
+from torch_psqn.kernels.sparse import Pattern, SymmetricMatrix, symmetric_pattern
+from torch_psqn.linear import BlockJacobi, Jacobi, Multigrid, Preconditioner, factorisation
 
 DTYPE = torch.float64
 TOLERANCE = 1e-8
 
 
-def stiffness(side, dimension, native):
+def stiffness(side: int, dimension: int, native: bool) -> tuple[Pattern, Tensor]:
     """Return the pattern and values for the edges of a simplicial grid that is held at one face."""
     width = 1 if dimension == 2 else 3
     size = side**dimension * width
@@ -47,7 +48,9 @@ def stiffness(side, dimension, native):
     return pattern, values[:-1]
 
 
-def count_cg_iterations(matrix, preconditioner, rhs):
+def count_cg_iterations(
+    matrix: SymmetricMatrix, preconditioner: Preconditioner, rhs: Tensor
+) -> int:
     residual, direction, previous = rhs.clone(), torch.zeros_like(rhs), 1.0
     goal = TOLERANCE * rhs.norm()
     for iteration in range(1, len(rhs) + 1):
@@ -62,7 +65,7 @@ def count_cg_iterations(matrix, preconditioner, rhs):
     raise RuntimeError(f"CG did not converge with {preconditioner.name}")
 
 
-def compare(pattern, values, native, memory_budget):
+def compare(pattern: Pattern, values: Tensor, native: bool, memory_budget: int) -> None:
     builders = {
         "Jacobi": lambda: Jacobi(pattern, DTYPE),
         "block Jacobi": lambda: BlockJacobi(pattern, DTYPE, native),
@@ -91,7 +94,7 @@ def compare(pattern, values, native, memory_budget):
         print(f"{name:15}{times}{steps:10}{(end - start) / baseline:8.2f}")
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sheet", type=int, nargs="*", default=[200], help="nodes along a side")
     parser.add_argument("--solid", type=int, nargs="*", default=[16], help="nodes along a side")
