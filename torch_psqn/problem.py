@@ -1,19 +1,27 @@
 """`partition`: the structure of a loss, to look at and compute with."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, fx
 
 from .closure import Closure
+from .display.partition_report import partition_report
+from .display.pattern import plot_pattern
+from .display.report import Report
+from .elements.protocol import Elements
 from .elements.split_loss import SplitLoss
 from .operators.assembly import Assembly
 from .operators.projection import extension_of, full_matrix
 from .start import Start
+from .structure.record import Obstacle
 from .structure.stats import Stats, stats_of
 from .tracking import Tracker
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def partition(loss: Callable[..., Tensor], x0: Any, *, backend: str = "auto") -> "Problem":
@@ -22,16 +30,64 @@ def partition(loss: Callable[..., Tensor], x0: Any, *, backend: str = "auto") ->
     The loss's constants are read now: partition it again after changing them.
     """
     start = Start(x0)
-    tracker = Tracker(Closure(start.bind(loss), start.variables), backend)
+    tracker = _ExplainingTracker(Closure(start.bind(loss), start.variables), backend)
     with torch.no_grad():
         tracker.refresh(start.variables.read())
     return Problem(tracker)
 
 
+class _ExplainingTracker(Tracker):
+    """Keeps all that stood in the way of the last partition, where the warning names the first."""
+
+    obstacles: list[Obstacle]
+
+    def _warn(self, obstacles: list[Obstacle]) -> None:
+        self.obstacles = obstacles
+        super()._warn(obstacles)
+
+
+class ElementGroup:
+    """N elements of k arguments that share one subgraph: a row of `print(problem)`.
+
+    Their values at `x` are `group.module(group.gather(x), group.data)`.
+    """
+
+    def __init__(self, elements: Elements, extend: Callable[[Tensor], Tensor]) -> None:
+        self._elements, self._extend = elements, extend
+
+    @property
+    def module(self) -> fx.GraphModule:
+        """The element function, from arguments [k, N] and constants [c, N] to values [N]."""
+        return self._elements.group.module
+
+    @property
+    def index(self) -> Tensor:
+        """[k, N]: the variable behind each argument.
+
+        An entry of `n_variables` or more stands for a long sum of variables, or for a fixed zero.
+        """
+        return self._elements.index.long()
+
+    @property
+    def data(self) -> Tensor:
+        """[c, N]: the constants of each element."""
+        elements = self._elements
+        data = np.stack(elements.group.data())
+        return torch.tensor(data, dtype=elements.dtype, device=elements.index.device)
+
+    def gather(self, x: Tensor) -> Tensor:
+        """[k, N]: the arguments at the flat vector `x`."""
+        return self._extend(x)[self._elements.index]
+
+    def __repr__(self) -> str:
+        n_arguments, n_elements = self._elements.index.shape
+        return f"ElementGroup(elements={n_elements}, arguments={n_arguments})"
+
+
 class Problem:
     """A partitioned loss. Its methods take the flat vector of all variables, in argument order."""
 
-    def __init__(self, tracker: Tracker) -> None:
+    def __init__(self, tracker: _ExplainingTracker) -> None:
         self._tracker = tracker
         self._assembly: tuple[SplitLoss, Assembly] | None = None
         self._stats: tuple[SplitLoss, Stats] | None = None
@@ -43,6 +99,15 @@ class Problem:
         if self._stats is None or self._stats[0] is not loss:
             self._stats = loss, stats_of(loss.structure, loss.n_variables)
         return self._stats[1]
+
+    @property
+    def groups(self) -> tuple[ElementGroup, ...]:
+        """The element subgraphs, after merging, as `print(problem)` numbers them."""
+        loss = self._tracker.loss
+        return tuple(
+            ElementGroup(elements, lambda x: loss.extend(self._vector(x, "x")))
+            for elements in loss.groups
+        )
 
     @torch.no_grad()
     def value(self, x: Tensor) -> Tensor:
@@ -85,6 +150,19 @@ class Problem:
                 [loss.whole.hessian_product(x, unit).to_sparse() for unit in units]
             )
         return hessian.coalesce()
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the Hessian's pattern by group, on `ax` or on a new figure. Needs matplotlib."""
+        return plot_pattern(self._tracker.loss, ax)
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def _report(self) -> Report:
+        return partition_report(self._tracker.loss, self.stats, self._tracker.obstacles)
 
     def _vector(self, given: Any, name: str) -> Tensor:
         variables = self._tracker.closure.variables

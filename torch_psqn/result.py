@@ -1,7 +1,13 @@
 """What a run found."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from .display.convergence import plot_convergence
+from .display.result_report import result_report
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Iteration(NamedTuple):
@@ -16,9 +22,18 @@ class Iteration(NamedTuple):
     seconds: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """The last accepted point, why the run ended there, and what it cost."""
+    """The last accepted point, why the run ended there, and what it cost.
+
+    Attributes:
+        x: The point, shaped like `x0`.
+        fun, grad_norm: The loss there, and the 2-norm of its gradient, projected on any bounds.
+        success, status, message: Whether a stopping test was met, why the run ended, and details.
+        nit, nfev, njev, nhev: Iterations, values, gradients and products B·v.
+        method, models, preconditioner: What ran.
+        history: The start, then each iteration.
+    """
 
     x: Any
     fun: float
@@ -34,3 +49,13 @@ class Result:
     models: tuple[str, ...]
     preconditioner: str
     history: list[Iteration]
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the convergence on `ax` or on a new figure. Needs matplotlib."""
+        return plot_convergence(self, ax)
+
+    def __repr__(self) -> str:
+        return result_report(self).text()
+
+    def _repr_html_(self) -> str:
+        return result_report(self).html()

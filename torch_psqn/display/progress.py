@@ -3,6 +3,9 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+# Fits 80 columns. It gives no time left, as a run seldom uses all its iterations.
+_FORMAT = "{n_fmt}/{total_fmt} |{bar}| {elapsed}{postfix}"
+
 
 @contextmanager
 def progress_bar(is_shown: bool, total: int) -> Iterator[Callable[[float, float, float], None]]:
@@ -12,11 +15,14 @@ def progress_bar(is_shown: bool, total: int) -> Iterator[Callable[[float, float,
         return
     from tqdm.auto import tqdm
 
-    with tqdm(desc="PSQN") as bar:
+    with tqdm(total=total, bar_format=_FORMAT, miniters=1) as bar:
 
         def show(loss: float, grad_norm: float, radius: float) -> None:
-            text = f"loss={loss:.8g}, grad_norm={grad_norm:.2e}, radius={radius:.2e}"
+            text = f"loss={loss:.7g}, grad_norm={grad_norm:.1e}, radius={radius:.1e}"
             bar.set_postfix_str(text, refresh=False)
             bar.update()
 
         yield show
+        # Stopping early is the aim, but tqdm would show it as a failure.
+        bar.total = bar.n
+        bar.leave = bar.n > 0

@@ -1,5 +1,7 @@
 """The elements as they were found: the outputs of each group's formula, before merging."""
 
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -53,7 +55,7 @@ def count_variables(index: Array, internal: sp.csr_array) -> Array:
     )
     chunks = np.diff(pattern.indptr)[sets].sum(0).cumsum() // _ENTRIES_PER_CHUNK
     for chosen in np.split(np.arange(len(chunks)), np.flatnonzero(np.diff(chunks)) + 1):
-        unions = sum((pattern[rows] for rows in sets[1:, chosen]), pattern[sets[0, chosen]])
+        unions: sp.csr_array = reduce(add, (pattern[rows, :] for rows in sets[:, chosen]))
         unions.sort_indices()
         elements = order[starts[chosen[0]] : starts[chosen[-1] + 1]]
         union_of = np.repeat(np.arange(len(chosen)), np.diff(starts)[chosen])

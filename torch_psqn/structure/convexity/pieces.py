@@ -74,7 +74,8 @@ class _Cases:
         pieces = [_Piece(self._u.low, self._u.high, {})]
         for kink in kinks:
             pieces = [part for piece in pieces for part in self._split(piece, kink)]
-        last, nothing = self._rows[-1], np.float64("nan")
+        last = self._rows[-1]
+        nothing: Values = np.nan
         whole = Facts(np.float64("inf"), np.float64("-inf"), self._valid, self._valid)
         first_slope = last_slope = inner_slope = nothing
         for piece in pieces:
