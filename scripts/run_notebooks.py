@@ -1,4 +1,4 @@
-"""Execute the notebooks, and fail if a cell does. With --save, write the outputs back."""
+"""Execute the notebooks, and fail if a cell does or warns. With --save, write the outputs back."""
 
 import argparse
 import os
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from traitlets.config import Config
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -16,7 +17,11 @@ ROOT = Path(__file__).resolve().parents[1]
 def execute(path: Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as scratch:
-        client = NotebookClient(notebook, timeout=300, record_timing=False, coalesce_streams=True)
+        # The kernel warns about unencrypted TCP.
+        config = Config(KernelManager={"transport": "ipc", "ip": str(Path(scratch, "kernel"))})
+        client = NotebookClient(
+            notebook, config=config, timeout=300, record_timing=False, coalesce_streams=True
+        )
         client.execute(cwd=scratch)
     # A warning is saved with the path of the file that raised it.
     for cell in notebook.cells:
