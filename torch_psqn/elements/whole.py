@@ -54,7 +54,7 @@ class Evaluated:
         if not output.requires_grad:
             return self._join([torch.zeros_like(part) for part in self._inputs])
         parts = torch.autograd.grad(
-            output, self._inputs, weights, True, create_graph, materialize_grads=True
+            (output * weights).sum(), self._inputs, None, True, create_graph, materialize_grads=True
         )
         return self._join(list(parts))
 
