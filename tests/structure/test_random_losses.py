@@ -48,8 +48,10 @@ def pairs(a, b):
 STEPS = [
     *(
         lambda rng, a, b, function=function: function(a)
-        for function in (torch.sin, torch.tanh, torch.atan, torch.neg, torch.erf, torch.asinh)
-        + (torch.sigmoid, torch.erfc, F.softplus, F.gelu, F.silu, F.elu, F.softsign)
+        for function in (
+            *(torch.sin, torch.tanh, torch.atan, torch.neg, torch.erf, torch.asinh),
+            *(torch.sigmoid, torch.erfc, F.softplus, F.gelu, F.silu, F.elu, F.softsign),
+        )
     ),
     lambda rng, a, b: a + b,
     lambda rng, a, b: a - rng.random() * b,

@@ -113,7 +113,8 @@ class Expander:
             raise
         return answers[goal].row
 
-    def _check_size(self, row: int, node: Node) -> None:
+    def support(self, row: int) -> frozenset[int]:
+        """The variable rows on which a row depends."""
         depths, supports = self._depths, self._supports
         for op, args, _ in self.program.rows[len(depths) :]:
             support = frozenset([len(depths)] if op == "variable" else ())
@@ -124,11 +125,15 @@ class Expander:
                     support = support | supports[arg] if support else supports[arg]
             depths.append(depth)
             supports.append(support)
-        if depths[row] > MAX_DEPTH:
+        return supports[row]
+
+    def _check_size(self, row: int, node: Node) -> None:
+        support = self.support(row)
+        if self._depths[row] > MAX_DEPTH:
             raise UnsplittableError(f"ends a chain of over {MAX_DEPTH} operations", node)
-        if len(supports[row]) > MAX_SLOTS:
+        if len(support) > MAX_SLOTS:
             raise UnsplittableError(f"makes an element of over {MAX_SLOTS} variables", node)
-        if len(supports[row]) > MAX_SHARED_SLOTS < len(supports[row] & self._shared_rows):
+        if len(support & self._shared_rows) > MAX_SHARED_SLOTS:
             reason = f"has terms that all share over {MAX_SHARED_SLOTS} variables"
             raise UnsplittableError(reason, node)
 

@@ -66,8 +66,7 @@ class Graph:
         """Take the constants of a like record. False if one that shaped the graph has changed."""
         self.record = record
         for place, constant in self._constants.items():
-            value = record.values[place]
-            constant.load(_compact(value) if isinstance(value, Tensor) else value)
+            constant.load(_compact(record.values[place]))
         return all(holds() for holds in self._watchers)
 
     def _lower(self, call: Call) -> None:
@@ -100,15 +99,16 @@ class Graph:
         views = [view for view in call.outputs if view]
         if isinstance(call.op, CustomFunction):
             raise UnsplittableError("is a custom autograd function")
-        if any(self.record.storages[view.storage].dtype.is_complex for view in views):
+        dtype = self.record.storages[views[0].storage].dtype
+        if dtype.is_complex:
             raise UnsplittableError("works on complex numbers")
-        if all(0 in view.shape for view in views):
+        if 0 in views[0].shape and all(0 in view.shape for view in views):
             return [view and expand(Literal(0), view.shape) for view in call.outputs]
         rule = rule_for(traits_of(call.op).name, call.op)
-        current_dtype.set(self.record.storages[views[0].storage].dtype)
+        current_dtype.set(dtype)
         reads: dict[View, Node] = {}
         kwargs = {name: self._operand(value, reads) for name, value in call.kwargs.items()}
-        produced = rule(*(self._operand(argument, reads) for argument in call.args), **kwargs)
+        produced = rule(*[self._operand(argument, reads) for argument in call.args], **kwargs)
         return [produced] if isinstance(produced, Node) else produced
 
     def _operand(self, argument: Any, reads: dict[View, Node]) -> Any:
@@ -121,20 +121,19 @@ class Graph:
             return SparseConstant(indices.numpy(), values, argument.shape)
         if isinstance(argument, Value):
             value = self.record.values[argument.place]
-            if isinstance(value, Tensor) and value.is_complex():
+            if not isinstance(value, Tensor) or value.is_floating_point():
+                return self._constant(argument)
+            if value.is_complex():
                 raise UnsplittableError("works on complex numbers")
-            if isinstance(value, Tensor) and not value.is_floating_point():
-                return value.cpu()
-            return self._constant(argument)
+            return value.cpu()
         if isinstance(argument, list):
             return [self._operand(item, reads) for item in argument]
         return argument
 
     def _constant(self, reference: Value) -> Node:
         value = self.record.values[reference.place]
-        node = Constant(_compact(value) if isinstance(value, Tensor) else value)
-        self._constants[reference.place] = node
-        return expand(node, value.shape) if isinstance(value, Tensor) else node
+        node = self._constants[reference.place] = Constant(_compact(value))
+        return node if isinstance(value, (int, float)) else expand(node, value.shape)
 
     def _contents(self, number: int) -> "_Contents":
         if number not in self._memory:
@@ -155,14 +154,16 @@ def _counts(call: Call) -> bool:
     return traits_of(call.op).name in ("add", "copy", "fill", "index_put", "index_add", "sum")
 
 
-def _compact(value: Tensor) -> Tensor:
-    if 0 not in value.stride():
+def _compact(value: Tensor | float) -> Tensor | float:
+    if isinstance(value, (int, float)) or 0 not in value.stride():
         return value
     return value[tuple(slice(None if step else 1) for step in value.stride())]
 
 
 def _fit(node: Node, shape: tuple[int, ...]) -> Node:
     """Rules need not keep dimensions of size 1, nor broadcast to the target of a write."""
+    if node.shape == shape:
+        return node
     return reshape(node, shape) if node.size == math.prod(shape) else expand(node, shape)
 
 
@@ -178,8 +179,9 @@ class _Contents:
     def write(self, view: View, node: Node) -> None:
         self._last_write = view, node
         if node.size == self._size:
-            order = sorted(range(node.ndim), key=lambda axis: -view.stride[axis])
-            self._sources, self._starts, self._table = [permute(node, order)], [0], None
+            if len(view.shape) > 1:
+                node = permute(node, sorted(range(node.ndim), key=lambda axis: -view.stride[axis]))
+            self._sources, self._starts, self._table = [node], [0], None
         elif node.size:
             if self._table is None:
                 self._table = np.arange(self._size) % self._sources[0].size

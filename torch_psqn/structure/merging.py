@@ -17,9 +17,14 @@ class _Cluster:
     work: set[int]
 
 
-def merge(program: Program, rows: list[int], *, for_shared_work: bool) -> list[list[int]]:
-    """Partition `rows` into the terms of merged elements."""
-    singles = [_single(program, place, row) for place, row in enumerate(rows)]
+def merge(
+    program: Program, rows: list[int], supports: list[frozenset[int]], *, for_shared_work: bool
+) -> list[list[int]]:
+    """Partition `rows` into the terms of merged elements. `supports` has the rows' variables."""
+    singles = [
+        _Cluster([place], set(slots), _work(program, row) - slots if for_shared_work else set())
+        for place, (row, slots) in enumerate(zip(rows, supports, strict=True))
+    ]
     clusters: list[_Cluster] = []
     by_slot: dict[int, list[_Cluster]] = {}
     for single in sorted(singles, key=lambda cluster: -len(cluster.slots)):
@@ -47,11 +52,9 @@ def _distance(cluster: _Cluster, single: _Cluster) -> tuple[int, int]:
     return abs(gap), len(cluster.members)
 
 
-def _single(program: Program, place: int, row: int) -> _Cluster:
-    varying = [number for number in program.reachable([row]) if program.varies[number]]
-    slots = {number for number in varying if program.rows[number].op == "variable"}
-    work = {number for number in varying if not program.is_linear(number)} - slots
-    return _Cluster([place], slots, work)
+def _work(program: Program, row: int) -> set[int]:
+    varying = (number for number in program.reachable([row]) if program.varies[number])
+    return {number for number in varying if not program.is_linear(number)}
 
 
 def _pays(a: _Cluster, b: _Cluster, for_shared_work: bool) -> bool:

@@ -242,7 +242,7 @@ def pointwise(op: str, *operands: Operand, detail: Hashable = None) -> Node:
     if op == "mul" and inputs[0] is inputs[1]:
         op, inputs = "square", inputs[:1]
     shape = inputs[0].shape
-    if any(node.shape != shape for node in inputs):
+    if any([node.shape != shape for node in inputs[1:]]):
         shape = np.broadcast_shapes(*(node.shape for node in inputs))
         inputs = [node if node.size == 1 else expand(node, shape) for node in inputs]
     return Pointwise(op, inputs, shape, detail)

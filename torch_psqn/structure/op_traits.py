@@ -1,7 +1,6 @@
 """What the recorder must know of an ATen op, worked out once per op."""
 
-from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -30,15 +29,25 @@ class Traits(NamedTuple):
     is_random: bool
     selects_by_mask: bool
     operands: frozenset[int | str]  # Arguments at which a Python number is data.
+    # One new tensor, or one view of the same dtype, and nothing else happens.
+    is_plain: bool = False
+
+
+_known: dict[int, tuple[Op, Traits]] = {}
 
 
 def traits_of(op: Op | CustomFunction) -> Traits:
-    if isinstance(op, CustomFunction):
-        return Traits(op.name, False, False, False, True, False, False, frozenset())
-    return _traits_of_op(op)
+    if id(op) not in _known:  # Hashing an op runs Python code, which is slow.
+        if isinstance(op, CustomFunction):
+            return Traits(op.name, False, False, False, True, False, False, frozenset())
+        _known[id(op)] = op, _traits_of_op(op)
+    return _known[id(op)][1]
 
 
-@cache
+def _returns_one_tensor(signature: Any) -> bool:
+    return [str(result.type) for result in signature.returns] == ["Tensor"]
+
+
 def _traits_of_op(op: Op) -> Traits:
     signature = schema(op)
     name = signature.name.split("::")[-1]
@@ -68,4 +77,6 @@ def _traits_of_op(op: Op) -> Traits:
         is_random=torch.Tag.nondeterministic_seeded in op.tags and "attention" not in name,
         selects_by_mask=name in _SELECTING,
         operands=frozenset(operands),
+        is_plain=name in ("select", "slice")
+        or (torch.Tag.pointwise in op.tags and not written and _returns_one_tensor(signature)),
     )

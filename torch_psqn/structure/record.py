@@ -1,5 +1,6 @@
 """What one run of a closure did to the variables, as plain data that two runs can compare."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -109,12 +110,12 @@ def _equal(a: Any, b: Any) -> bool:
     return torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all())
 
 
-def leaves(arguments: Any) -> list[View | Value]:
+def leaves(arguments: Sequence[Any]) -> list[View | Value]:
     """The views and values in a call's arguments."""
-    if isinstance(arguments, View | Value):
-        return [arguments]
-    if isinstance(arguments, dict):
-        arguments = list(arguments.values())
-    if isinstance(arguments, list | tuple):
-        return [leaf for argument in arguments for leaf in leaves(argument)]
-    return []
+    found: list[View | Value] = []
+    for argument in arguments:
+        if isinstance(argument, (View, Value)):
+            found.append(argument)
+        elif isinstance(argument, (list, tuple)):
+            found += leaves(argument)
+    return found

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from . import torch_internals as internals
+from .collector import collector_paused
 from .custom_function import CustomFunction
 from .op_traits import Traits, traits_of
 from .record import Call, Obstacle, Record, SparseValue, Storage, Value, View, leaves
@@ -30,6 +31,7 @@ _DETACHED = Obstacle("detached", "", "")
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _EXPORTS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
 _PRINTING = (Tensor.__repr__, Tensor.__format__)
+_WATCHED = frozenset([*_BACKWARD, *_EXPORTS, *_PRINTING])
 _DISTRIBUTION = os.path.join("distributions", "distribution.py")
 _FILL = torch.ops.aten.masked_fill_.Tensor
 
@@ -56,9 +58,10 @@ class _FunctionCall:
 def record_closure(closure: Callable[[], Any], parameters: Sequence[Tensor]) -> tuple[Any, Record]:
     """Return what `closure` returned, and the record of how it got there from `parameters`."""
     recorder = _Recorder(parameters)
-    with _PythonLevel(recorder), recorder:
-        returned = closure()
-    return returned, recorder.finish(returned)
+    with collector_paused():
+        with _PythonLevel(recorder), recorder:
+            returned = closure()
+        return returned, recorder.finish(returned)
 
 
 class _PythonLevel(TorchFunctionMode):
@@ -69,12 +72,12 @@ class _PythonLevel(TorchFunctionMode):
         self._recorder = recorder
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func not in _WATCHED:
+            return func(*args, **(kwargs or {}))
         if func in _BACKWARD:
             self._recorder.note_backward(args[0])
         elif func in _EXPORTS:
             self._recorder.note_leak(args[0], f"`{func.__name__}`")
-        elif func not in _PRINTING:
-            return func(*args, **(kwargs or {}))
         with internals.without_recording():
             return func(*args, **(kwargs or {}))
 
@@ -91,14 +94,24 @@ class _Recorder(internals.DispatchMode):
         # Calls of custom autograd functions, by the number of their autograd node.
         self._functions: dict[int, _FunctionCall] = {}
         self._record = Record([], [], [], [], [], {})
+        # Real tensors that are known to be in the graph, by id.
+        self._seen: dict[int, tuple[Tensor, View]] = {}
         for parameter in parameters:
             self._record.parameters.append(self._adopt(parameter, True, keep_contents=True))
+            if parameter.is_floating_point():
+                self._seen[id(parameter)] = parameter, self._record.parameters[-1]
         self._parameter_storages = len(self._record.storages)
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         traits = traits_of(op)
+        if traits.is_plain and not kwargs and torch.is_grad_enabled():
+            result = self._run_plain(op, traits, args)
+            if result is not None:
+                return result
         if traits.is_view:
+            if traits.in_place:
+                self._seen.pop(id(args[0]), None)
             if args[0].grad_fn is not None:
                 self._check_history(args[0])
             self._enter_function(op, args, kwargs)
@@ -119,6 +132,34 @@ class _Recorder(internals.DispatchMode):
             return self._run_live(op, traits, args, kwargs, inputs)
         result = op(*args, **kwargs)
         self._pass_marks(traits, inputs, result)
+        return result
+
+    def _run_plain(self, op: Any, traits: Traits, args: Any) -> Tensor | None:
+        """A short cut for arithmetic on earlier results, which is most of a Python loop."""
+        seen, record = self._seen, self._record
+        is_live = False
+        for argument in args:
+            if id(argument) in seen and argument.requires_grad:
+                is_live = True
+            elif type(argument) not in (int, float):
+                return None
+        if not is_live:
+            return None
+        result: Tensor = op(*args)
+        if traits.is_view:
+            seen[id(result)] = result, _view(seen[id(args[0])][1].storage, result)
+            return result
+        noted = [
+            seen[id(argument)][1]
+            if id(argument) in seen
+            else self._constant(argument, None)
+            if position in traits.operands
+            else argument
+            for position, argument in enumerate(args)
+        ]
+        output = self._note_output(result, traits, True)
+        record.calls.append(Call(op, tuple(noted), {}, (output,), False))
+        record.sites.append(_site())
         return result
 
     def note_backward(self, roots: Tensor | Sequence[Tensor]) -> None:
@@ -147,10 +188,11 @@ class _Recorder(internals.DispatchMode):
         last_storage = self._parameter_storages - 1
         for position in reversed(range(len(record.calls))):
             call = record.calls[position]
-            if any(output and output.storage in needed for output in call.outputs):
+            written = [output.storage for output in call.outputs if output]
+            if not needed.isdisjoint(written):
                 kept.append(position)
-                last_storage = max(last_storage, *(out.storage for out in call.outputs if out))
-                for leaf in leaves((call.args, call.kwargs)):
+                last_storage = max(last_storage, *written)
+                for leaf in leaves((*call.args, *call.kwargs.values())):
                     if isinstance(leaf, View):
                         needed.add(leaf.storage)
                     else:
@@ -306,8 +348,12 @@ class _Recorder(internals.DispatchMode):
             remedy = "Use index_add on dense tensors."
             self._block(f"`{traits.name}` makes a sparse tensor of the variables", remedy)
             return None
-        if tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool:
-            return self._adopt(tensor, differentiable, keep_contents=False)
+        dtype = tensor.dtype
+        if dtype.is_floating_point or dtype.is_complex or dtype == torch.bool:
+            view = self._adopt(tensor, differentiable, keep_contents=False)
+            if differentiable and dtype.is_floating_point:
+                self._seen[id(tensor)] = tensor, view
+            return view
         cause = f"`{traits.name}` picks integers by the variables' values"
         self._memory[_key(tensor)] = _Memory(tensor, mark=Obstacle(cause, _site(), _USE_WHERE))
         return None

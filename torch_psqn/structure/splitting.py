@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from .collector import collector_paused
 from .expansion import Expander
 from .families import Family, FamilyFinder
 from .group import Batch, Group
@@ -26,6 +27,7 @@ _REMEDY = (
 class Structure:
     """loss(x) = offset + linear · x + the groups at [x, A x + b, 0] + remainder(x)."""
 
+    @collector_paused()
     def __init__(self, record: Record, device: torch.device) -> None:
         self._graph = Graph(record)
         self._device = device
@@ -124,7 +126,8 @@ def _batch(families: list[Family], size: int) -> list[Group]:
     batches: dict[Formula, list[Batch]] = {}
     for expander, outputs in rows.items():
         length = expander.n_elements
-        for merged in merge(expander.program, outputs, for_shared_work=length > 1):
+        supports = [expander.support(output) for output in outputs]
+        for merged in merge(expander.program, outputs, supports, for_shared_work=length > 1):
             formula, slots, columns = cut_out(expander.program, merged)
             batch = Batch(
                 length, [expander.slots[s] for s in slots], [expander.data[c] for c in columns]
