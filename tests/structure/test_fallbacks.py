@@ -15,6 +15,7 @@ from torch_psqn.structure.rules import registry
 
 N = 24
 IMAGE, INPUTS = random(1, 1, 5, 5), random(30, 2)
+LINKS = random(N, N).triu().tril(1).to_sparse_csr()
 
 
 @torch.library.custom_op("psqn_tests::cube", mutates_args=())
@@ -74,6 +75,7 @@ KEPT_WHOLE = {
     "custom_op": (lambda x: cube(x).sin().sum(), "cube"),
     "custom_function": (lambda x: Sine.apply(x.diff())[1:].square().sum(), "Sine"),
     "function_in_numpy": (lambda x: torch.mul(*Circle.apply(np.ones(N), x)[1:]).sum(), "Circle"),
+    "sparse_maximum": (lambda x: torch.sparse.mm(LINKS, x[:, None], "amax").sum() ** 2, "sparse"),
     "second_output": (lambda x: torch.linalg.lu(x.view(6, 4)).U.square().sum(), "lu"),
     "complex": (lambda x: torch.complex(x[1:], x[:-1]).exp().abs().sum(), "complex"),
     "wide_maximum": (lambda x: x.repeat(3).sin().logsumexp(0), "logsumexp"),
@@ -137,10 +139,11 @@ def test_graphs_that_depend_on_values_are_right_elsewhere(name):
     check(with_chain(term), (N,), split=warning_once(cause))
 
 
-def test_randomness_is_drawn_anew():
+@pytest.mark.parametrize("noisy", [F.dropout, lambda x: x * torch.bernoulli(x / 2)])
+def test_randomness_is_drawn_anew(noisy):
     def loss(x):
         torch.manual_seed(0)
-        return F.dropout(x, 0.5).pow(3).sum()
+        return noisy(x).pow(3).sum()
 
     check(loss, (N,), split=warning_once("random"))
 

@@ -146,6 +146,7 @@ SQUARE = {
     "solve_right": lambda x: linalg.solve(x + factor(x), x[..., :1, :], left=False),
     "solve_constant": lambda x: linalg.solve(factor(random(*x.shape[1:])), x),
     "cholesky": lambda x: linalg.cholesky(positive_definite(x)),
+    "cholesky_upper": lambda x: linalg.cholesky(positive_definite(x), upper=True),
     "triangular": lambda x: linalg.solve_triangular(x + factor(x), x[..., :2], upper=False),
     "triangular_options": lambda x: linalg.solve_triangular(
         x, x[..., :1, :], upper=True, left=False, unitriangular=True
@@ -173,10 +174,19 @@ def test_small_matrices(case, size):
 
 @pytest.mark.parametrize(
     ("name", "size"),
-    [("det", 4), ("det", 5), ("slogdet", 5), ("inv", 4), ("inv", 5), ("solve_constant", 13)],
+    [
+        ("cholesky", 9),
+        ("triangular", 9),
+        ("det", 4),
+        ("det", 5),
+        ("slogdet", 5),
+        ("inv", 4),
+        ("inv", 5),
+        ("solve_constant", 13),
+    ],
 )
 def test_larger_matrices(name, size):
-    assert holds(SQUARE[name], (3, size, size), "torch").stats.max_size <= size**2
+    assert holds(SQUARE[name], (2, size, size), "torch").stats.max_size <= size**2
 
 
 def zeros(x, rows=5):
@@ -197,6 +207,7 @@ REARRANGING = {
         for mode in ("constant", "reflect", "replicate", "circular")
     },
     "pad_value": lambda x: F.pad(x, (1, -1), value=2.5).diff(),
+    "empty_parts": lambda x: torch.cat([x[:0].exp(), x + x[:, :0] @ x[:0] + x[6:].sin().sum()]),
     "one_hot": lambda x: x * F.one_hot(LABELS),
     "gradient": lambda x: torch.gradient(x, dim=0)[0],
     "trapezoid": lambda x: torch.trapezoid(x),

@@ -32,7 +32,8 @@ class AutogradElements(Elements):
         for _, variables, data in self._chunks(z, 1):
             try:
                 terms = torch.stack(self._terms(variables, data)).double()
-            except torch.linalg.LinAlgError:  # An SVD of NaN, say: to the solver, a bad trial.
+            # An SVD that does not converge, say: to the solver, a bad trial.
+            except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
                 return sums + torch.nan
             sums += torch.stack([terms.sum(), terms.abs().sum()])
         return sums

@@ -39,6 +39,8 @@ def values_at(node: Node, positions: Positions) -> Array:
 
 
 def all_values(node: Node) -> Array:
+    if not node.size:
+        return np.zeros(node.shape)
     return values_at(node, Run(0, 1, node.size)).reshape(node.shape)
 
 

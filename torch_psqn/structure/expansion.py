@@ -144,7 +144,8 @@ class Expander:
     def _keyed(self, request: Request) -> tuple[tuple[int, Hashable], Request]:
         node, positions = request
         while isinstance(node, Strided) and node.degree != Degree.CONSTANT:
-            node, positions = node.source, _keeping_gaps(node.locate, positions)
+            positions = _keeping_gaps(node.locate, positions)
+            node = node.source
         key, positions = self._interner.intern(positions)
         return (node.serial, key), (node, positions)
 

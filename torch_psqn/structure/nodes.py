@@ -166,7 +166,9 @@ class Strided(Node):
 class Gathered(Node):
     """Entries picked by `table` from the sources laid end to end; `starts` has their offsets."""
 
-    def __init__(self, sources: Sequence[Node], starts: Sequence[int], table: Array) -> None:
+    def __init__(
+        self, sources: Sequence[Node], starts: Sequence[int] | Array, table: Array
+    ) -> None:
         super().__init__(table.shape, max(source.degree for source in sources))
         self.sources, self.starts = list(sources), np.asarray(starts)
         self.table = table.reshape(-1)

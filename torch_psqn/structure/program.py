@@ -135,7 +135,7 @@ def cut_out(program: Program, outputs: Sequence[int]) -> tuple[Formula, list[int
     """The formula of `outputs`, with the slots and the data columns of `program` that it uses."""
     renumbered: dict[int, int] = {}
     used: dict[str, list[int]] = {"variable": [], "data": []}
-    rows = []
+    rows: list[Row] = []
     for number in program.reachable(outputs):
         op, args, detail = program.rows[number]
         if op in used:

@@ -41,6 +41,7 @@ class SparseValue(NamedTuple):
     indices: Value
     values: Value
     shape: tuple[int, ...]
+    layout: torch.layout
 
 
 class Call(NamedTuple):

@@ -27,6 +27,7 @@ _LIBRARIES = (
 )
 _USE_WHERE = "Use torch.where or a smooth weight, so that the same ops run at every point."
 _USE_TORCH = "Write that part with differentiable torch ops."
+_DRAW_OUTSIDE = "Draw random numbers outside the closure."
 _DETACHED = Obstacle("detached", "", "")
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _EXPORTS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
@@ -105,7 +106,7 @@ class _Recorder(internals.DispatchMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         traits = traits_of(op)
-        if traits.is_plain and not kwargs and torch.is_grad_enabled():
+        if traits.is_plain and not (kwargs or traits.is_random) and torch.is_grad_enabled():
             result = self._run_plain(op, traits, args)
             if result is not None:
                 return result
@@ -125,8 +126,8 @@ class _Recorder(internals.DispatchMode):
             if self._is_live(mask, traits_of(_FILL)) and traits.in_place:
                 op, args, traits = _FILL, (target, mask, value), traits_of(_FILL)
         if traits.is_random and not self._record.local:
-            remedy = "Draw random numbers outside the closure."
-            self._record.local.append(Obstacle(f"`{traits.name}` is random", _site(), remedy))
+            cause = f"`{traits.name}` is random"
+            self._record.local.append(Obstacle(cause, _site(), _DRAW_OUTSIDE))
         inputs = _tensors((*args, *kwargs.values())) if traits.reads_values else []
         if any([self._is_live(tensor, traits) for tensor in inputs]):
             return self._run_live(op, traits, args, kwargs, inputs)
@@ -315,12 +316,11 @@ class _Recorder(internals.DispatchMode):
         self, op: Any, traits: Traits, args: Any, kwargs: Any, inputs: list[Tensor]
     ) -> Any:
         differentiable = any(tensor.requires_grad for tensor in inputs)
+        target: list[View | None] = []
         if traits.in_place and args[0].layout == torch.strided:
             if self._is_untracked_write(args[0]):
                 self._block(f"`{traits.name}_` writes where autograd does not look", _USE_TORCH)
             target = [self._adopt(args[0], differentiable, keep_contents=True)]
-        else:
-            target = []
         noted_args = target + [
             self._note(argument, traits, position)
             for position, argument in enumerate(args)
@@ -329,6 +329,8 @@ class _Recorder(internals.DispatchMode):
         noted_kwargs = {name: self._note(value, traits, name) for name, value in kwargs.items()}
         result = op(*args, **kwargs)
         results = _tensors([result])
+        if traits.is_random:  # A replay would draw other numbers.
+            self._block(f"`{traits.name}` is random", _DRAW_OUTSIDE)
         if traits.writes_elsewhere and "batch_norm" not in traits.name:
             self._block(f"`{traits.name}` writes to its arguments", _USE_TORCH)
         if isinstance(result, bool | int | float):
@@ -385,7 +387,7 @@ class _Recorder(internals.DispatchMode):
         if argument.layout != torch.strided:
             indices, values = internals.sparse_entries(argument.detach())
             parts = (self._constant(part.clone(), None) for part in (indices, values))
-            return SparseValue(next(parts), next(parts), tuple(argument.shape))
+            return SparseValue(next(parts), next(parts), tuple(argument.shape), argument.layout)
         if self._is_live(argument, traits):
             return self._adopt(argument, False, keep_contents=False)
         return self._constant(_snapshot(argument), self._mark_of(argument, traits))

@@ -127,7 +127,7 @@ class _Replay:
             return self._call(_window, self._storage(argument.storage), *argument[1:])
         if isinstance(argument, SparseValue):
             parts = (self._operand(part) for part in argument[:2])
-            return self._call(_sparse, *parts, argument.shape)
+            return self._call(_sparse, *parts, argument.shape, argument.layout)
         if isinstance(argument, Value):
             return self._call(_item, self.values, argument.place)
         if isinstance(argument, list):
@@ -158,8 +158,10 @@ def _item(container: Any, key: int) -> Any:
     return container[key]
 
 
-def _sparse(indices: Tensor, values: Tensor, shape: Any) -> Tensor:
-    return torch.sparse_coo_tensor(indices, values, shape, check_invariants=False)
+def _sparse(indices: Tensor, values: Tensor, shape: Any, layout: torch.layout) -> Tensor:
+    matrix = torch.sparse_coo_tensor(indices, values, shape, check_invariants=False)
+    is_compressed = layout in (torch.sparse_csr, torch.sparse_csc)
+    return matrix.to_sparse(layout=layout) if is_compressed else matrix
 
 
 def _window(flat: Tensor, shape: Any, stride: Any, offset: int) -> Tensor:

@@ -52,7 +52,7 @@ def per_axis(option: list[int], n_axes: int) -> list[int]:
 def _spread(x: Tensor, stride: list[int]) -> Tensor:
     sizes = [(size - 1) * step + 1 for size, step in zip(x.shape[2:], stride, strict=True)]
     spread = x.new_zeros((*x.shape[:2], *sizes))
-    spread[(..., *(slice(None, None, step) for step in stride))] = x
+    spread[tuple(slice(None, None, step) for step in (1, 1, *stride))] = x
     return spread
 
 
@@ -69,7 +69,7 @@ def _correlate(x: Node, kernel: Node, stride: list[int], dilation: list[int], gr
         for size, gap, width, step in zip(x.shape[2:], dilation, window, stride, strict=True)
     ]
     taps, places = depth * math.prod(window), math.prod(sizes)
-    patches = Strided(
+    patches: Node = Strided(
         x,
         [x.shape[0], groups, *sizes, depth, *window],
         [

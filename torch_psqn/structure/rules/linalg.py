@@ -151,12 +151,11 @@ def _torch_cholesky(matrix: Tensor) -> Tensor:
 @rule("linalg_cholesky_ex", "cholesky")
 def cholesky(matrix: Node, upper: bool = False, **_: Any) -> Node:
     size = matrix.shape[-1]
-    # Autograd takes the matrix to be symmetric, and gives both triangles the same gradient.
-    symmetric = 0.5 * (matrix + transposed(matrix))
+    matrix = transposed(matrix) if upper else matrix
     if size > _MAX_BY_SUBSTITUTION:
-        factor = call_on_matrices(_torch_cholesky, [symmetric])[0]
+        factor = call_on_matrices(_torch_cholesky, [matrix])[0]
     else:
-        entries = _entries(symmetric)
+        entries = _entries(matrix)
         lower: Entries = [[Literal(0)] * size for _row in range(size)]
         for i in range(size):
             for j in range(i + 1):

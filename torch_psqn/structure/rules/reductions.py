@@ -175,7 +175,8 @@ def partial_sums(x: Node, dim: int, **_: Any) -> Node:
 
 
 def _scan(combine: Callable[[Node, Node], Node], x: Node, dim: int, **_: Any) -> Node:
-    return stack(list(accumulate(unrolled(x, dim), combine)), dim)
+    results: list[Node] = list(accumulate(unrolled(x, dim), combine))
+    return stack(results, dim)
 
 
 rule("cumprod")(partial(_scan, mul))
