@@ -16,4 +16,4 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
             "plot() needs matplotlib. Install it with `pip install matplotlib`, or with "
             '`pip install ".[plot]"` in a checkout of torch_psqn.'
         ) from error
-    return plt.subplots(layout="constrained")[1]
+    return plt.subplots(figsize=(7.5, 4.5), layout="compressed")[1]

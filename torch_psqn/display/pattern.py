@@ -33,6 +33,7 @@ def plot_pattern(loss: SplitLoss, ax: "Axes | None") -> "Axes":
         image[covered] = to_rgb(colour)
     ax.imshow(image, interpolation="nearest", extent=(-0.5, n - 0.5, n - 0.5, -0.5))
     ax.locator_params(integer=True, nbins=5)
+    ax.ticklabel_format(scilimits=(0, 5))
     ax.set(xlabel="variable", ylabel="variable", title="Pattern of the Hessian")
     if layers:
         handles = [Patch(color=colour, label=label) for label, colour, _ in layers]

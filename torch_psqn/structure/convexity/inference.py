@@ -65,7 +65,7 @@ class _Prover:
                 facts = infer(op, detail, *(known[arg] for arg in args))
                 if not (facts.convex | facts.concave).all():
                     facts = self._look_closer(number, facts, known, used, data)
-            known[number] = facts
+            known[number] = Facts(*map(_compact, facts))
         total = known[self._total]
         return total if total.convex.all() else _either(total, self._after_cancelling(known))
 
@@ -135,5 +135,6 @@ def _evaluate(op: str, detail: object, args: list[Facts]) -> Facts:
     return choose(finite, constant(value.numpy()), UNKNOWN)
 
 
-def _compact(column: Array) -> Values:
-    return np.float64(column[0]) if (column == column[0]).all() else column
+def _compact(values: Values) -> Values:
+    """Elements mostly agree, and then one number stands for all in the rows above."""
+    return values[0] if np.ndim(values) and (values == values[0]).all() else values
