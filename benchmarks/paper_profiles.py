@@ -50,7 +50,8 @@ def summarise(runs: Runs) -> None:
     for method, own in runs.items():
         late = sum(run["status"] == "max_time" for run in own)
         shares = [_share(own, runs[peer]) if peer != method else "" for peer in peers]
-        print(f"| `{method}` | {solved[method]} of {len(own)} | {late} |", " | ".join(shares), "|")
+        cells = [f"`{method}`", f"{solved[method]} of {len(own)}", str(late), *shares]
+        print("|", " | ".join(cells), "|")
     best = max((m for m in runs if m in DENSE + LIMITED), key=solved.get, default=None)
     for method, role in (best, "The best partitioned quasi-Newton method"), ("auto", "The default"):
         if method in runs:
@@ -67,7 +68,7 @@ def _share(own: list[dict], other: list[dict]) -> str:
 
 def draw(runs: Runs, title: str, path: Path) -> None:
     """Dolan and Moré's profiles: the share of problems solved within a factor of the best cost."""
-    figure, axes = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
+    figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), sharey=True, layout="constrained")
     for ax, measure, label in zip(axes, ("nit", "seconds"), ("iterations", "time"), strict=True):
         table = np.array([costs(own, measure) for own in runs.values()])
         with np.errstate(invalid="ignore"):
@@ -82,7 +83,7 @@ def draw(runs: Runs, title: str, path: Path) -> None:
         ax.set(xlim=(1, end), ylim=(0, 1.02), xlabel=f"{label}, as a multiple of the best")
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("share of problems solved")
-    axes[1].legend(loc="lower right")
+    axes[1].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     figure.suptitle(title)
     figure.savefig(path, dpi=90)
     plt.close(figure)
@@ -95,7 +96,7 @@ def main() -> None:
     )
     parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS, metavar="METHOD")
     parser.add_argument("--n", type=int, default=5000)
-    parser.add_argument("--cap", type=float, default=4, help="seconds for each run")
+    parser.add_argument("--cap", type=float, default=3, help="seconds for each run")
     parser.add_argument("--workers", type=int, default=2, help="processes of one thread each")
     parser.add_argument("--results", type=Path, default=RESULTS / "paper_profiles.json")
     parser.add_argument("--images", type=Path, default=IMAGES)

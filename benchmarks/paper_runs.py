@@ -1,6 +1,7 @@
 """One solver on one problem, with the settings and the stopping test of the paper's section 7."""
 
 import math
+import sys
 import time
 import warnings
 from pathlib import Path
@@ -35,7 +36,11 @@ def run(name: str, n: int, method: str, cap: float) -> dict:
     elif method in TORCH_HISTORIES:
         x, counts = _torch_lbfgs(problem, TORCH_HISTORIES[method], goal, value, began + cap)
     else:
-        x, counts = _psqn(problem, method, cap)
+        try:
+            x, counts = _psqn(problem, method, cap)
+        except Exception as error:  # One failure must not cost the other runs.
+            print(f"{method} on {name}, n = {n}: {error!r}", file=sys.stderr)
+            x, counts = problem.x0, {"status": "error", "nit": 0, "nfev": 0, "nhev": 0}
     seconds = time.perf_counter() - began
     value, norm = _value_and_norm(problem, x)
     # The allowance is for the two gradients' different round-off.
