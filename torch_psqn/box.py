@@ -1,5 +1,6 @@
 """The user's `bounds`, as flat vectors."""
 
+import reprlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +20,8 @@ def limits_of(bounds: Any, tensors: Sequence[Tensor]) -> Limits | None:
         return None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(
-            f"bounds must be a pair (low, high), not {bounds!r}. Each is a number, a tensor or None."
+            f"bounds must be a pair (low, high), not {reprlib.repr(bounds)}. Each of the two is a "
+            "number, a tensor or None."
         )
     if any(tensor.is_complex() for tensor in tensors):
         raise TypeError("bounds cannot apply to complex parameters. Use a real tensor per part.")
@@ -29,8 +31,8 @@ def limits_of(bounds: Any, tensors: Sequence[Tensor]) -> Limits | None:
         if crossed.any():
             raise ValueError(
                 f"bounds are crossed or NaN at {int(crossed.sum())} variables, the first with low="
-                f"{float(low[crossed][0]):g} and high={float(high[crossed][0]):g}. Give (low, high) "
-                "with low <= high."
+                f"{float(low[crossed][0]):g} and high={float(high[crossed][0]):g}. "
+                "Give (low, high) with low <= high."
             )
     return list(zip(lows, highs, strict=True))
 
@@ -47,13 +49,6 @@ def box_of(limits: Sequence[tuple[Tensor, Tensor] | None], variables: Variables)
     return Box(*map(variables.join, sides))
 
 
-def plain(side: Any) -> Any:
-    """Bounds with tensors for arrays, so that a checkpoint loads with `weights_only=True`."""
-    if isinstance(side, tuple | list):
-        return tuple(map(plain, side))
-    return torch.tensor(side) if isinstance(side, np.ndarray | np.generic) else side
-
-
 def _side(given: Any, tensors: Sequence[Tensor], default: float) -> list[Tensor]:
     if isinstance(given, tuple | list) and len(given) == len(tensors):
         return [_fitted(*pair, default) for pair in zip(given, tensors, strict=True)]
@@ -65,13 +60,15 @@ def _side(given: Any, tensors: Sequence[Tensor], default: float) -> list[Tensor]
 
 
 def _fitted(given: Any, like: Tensor, default: float) -> Tensor:
+    if isinstance(given, np.ndarray):
+        given = given.copy()  # torch takes neither negative strides nor read-only memory.
     try:
         side = torch.as_tensor(
             default if given is None else given, dtype=like.dtype, device=like.device
         )
         return side.detach().expand(like.shape)
     except (RuntimeError, TypeError, ValueError) as error:
-        shape = tuple(given.shape) if hasattr(given, "shape") else given
+        shape = tuple(given.shape) if hasattr(given, "shape") else reprlib.repr(given)
         raise ValueError(
             f"bounds of shape or value {shape} do not fit a parameter of shape "
             f"{tuple(like.shape)}. Give numbers, tensors that broadcast, or one for each parameter."

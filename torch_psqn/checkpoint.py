@@ -1,117 +1,163 @@
 """A run as plain data, which `torch.load(..., weights_only=True)` opens.
 
-Format 1 is a dict of `format_version`, `shapes` (of all parameters), `journal` and `run`. The last
-is None before the first step. A change to any of them needs a new version and a migration here.
+docs/training-loops.md describes the format. A change to it, to the state of the solver or of an
+operator, or to the order of a partition's elements needs a new version and a migration in `unpack`.
 """
 
-import hashlib
+import importlib.metadata
+import logging
 from collections import deque
-from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, fields
+from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .objective import Counts, is_same_point
+from .fingerprint import is_same_layout, layout_of, ops_of, wiring_of
+from .objective import Counts
 from .options import Options
-from .result import Iteration
-from .run import Journal, Run
+from .result import Iteration, Result
+from .run import Journal, Run, is_same_point
 from .solver.bounds import Box
 from .solver.objective import Point
 
 FORMAT_VERSION = 1
 State = dict[str, Any]
+_log = logging.getLogger("torch_psqn")
 
 
-def pack(parameters: Iterable[Tensor], journal: Journal, run: State | None) -> State:
-    return {
-        "format_version": FORMAT_VERSION,
+def plain(data: Any) -> Any:
+    """A copy of nested data in builtin types and tensors alone."""
+    if isinstance(data, dict):
+        return {key: plain(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return (list if isinstance(data, list) else tuple)(map(plain, data))
+    if isinstance(data, np.ndarray):
+        return torch.from_numpy(data.copy())
+    if isinstance(data, np.generic):
+        return data.item()
+    return data.detach().clone() if isinstance(data, Tensor) else data
+
+
+def pack(parameters: list[Tensor], journal: Journal, run: Run | None) -> State:
+    result = journal.result
+    names = [field.name for field in fields(Result) if field.name != "history"]
+    state = {
         "shapes": [list(parameter.shape) for parameter in parameters],
-        "journal": {
-            "history": [tuple(entry) for entry in journal.history],
-            "counts": asdict(journal.counts),
-            "nit": journal.nit,
-            "seconds": journal.seconds,
-        },
-        "run": run,
+        "history": list(journal.history),
+        "counts": asdict(journal.counts),
+        "nit": journal.nit,
+        "seconds": journal.seconds,
+        "result": result and {name: getattr(result, name) for name in names},
+        "run": journal.saved or (run and _saved(run, parameters)),
     }
+    return {"format_version": FORMAT_VERSION, "psqn": plain(state)}
 
 
-def unpack(state: Any, parameters: Iterable[Tensor], kept: int) -> tuple[Journal, State | None]:
+def unpack(packed: State, parameters: list[Tensor], kept: int) -> Journal:
     """Check a state against the parameters. `kept` is the longest history."""
-    if not isinstance(state, dict) or "format_version" not in state:
+    if "format_version" not in packed or "psqn" not in packed:
         raise ValueError(
             "this state_dict has no PSQN format version, so it comes from another optimizer. "
             "Start PSQN without it."
         )
-    if state["format_version"] != FORMAT_VERSION:
+    if packed["format_version"] != FORMAT_VERSION:
         raise ValueError(
-            f"this state_dict has format version {state['format_version']}, but this torch_psqn "
+            f"this state_dict has format version {packed['format_version']}, but this torch_psqn "
             f"reads up to version {FORMAT_VERSION}. Upgrade torch_psqn to open a newer format."
         )
-    shapes = [list(parameter.shape) for parameter in parameters]
+    state, shapes = plain(packed["psqn"]), [list(parameter.shape) for parameter in parameters]
     if state["shapes"] != shapes:
         raise ValueError(
             f"this state_dict is of another problem: its parameters have shapes {state['shapes']}, "
             f"and this optimizer's have {shapes}. Load it into an optimizer of the same parameters."
         )
-    saved = state["journal"]
-    history = deque((Iteration(*entry) for entry in saved["history"]), kept)
-    return Journal(history, Counts(**saved["counts"]), saved["nit"], saved["seconds"]), state["run"]
+    history = deque((Iteration(*entry) for entry in state["history"]), kept)
+    result = state["result"] and Result(**state["result"], history=list(history))
+    counts = Counts(**state["counts"])
+    return Journal(history, counts, state["nit"], state["seconds"], result, state["run"])
 
 
-def save_run(run: Run) -> State | None:
+def _saved(run: Run, parameters: list[Tensor]) -> State | None:
     solver = run.solver
-    if solver is None or not run.is_intact:
+    if solver is None or (run.team is not None and run.team.has_failed):
         return None
+    state = solver.state_dict()
+    if run.has_stale_preconditioner:
+        del state["preconditioning"]
     return {
-        **_identity(run),
+        **_identity(run, parameters),
         "options": asdict(solver.options),
-        "point": tuple(solver.point),
-        "box": solver.box and tuple(solver.box),
-        "model": run.objective.model.state_dict(),
-        "solver": solver.state_dict(),
+        "point": solver.point,
+        "box": solver.box,
+        "model": run.objective.own_model.state_dict(),
+        "solver": state if run.is_intact else None,
     }
 
 
-def restore_run(run: Run, saved: State, options: Options) -> None:
-    """Give a run that has just begun what an earlier one knew, as far as it still applies."""
-    solver, identity = run.solver, _identity(run)
-    assert solver is not None
-    if saved["formulas"] != identity["formulas"] and saved["variables"] == identity["variables"]:
+def resume(run: Run, parameters: list[Tensor]) -> None:
+    """Give a run that has just begun what a loaded one knew, as far as it still applies.
+
+    It keeps what the saved run would have kept on meeting this closure, and so takes its path.
+    """
+    saved = run.journal.saved
+    if saved is None:
+        return
+    solver, now, old = run.started, _identity(run, parameters), Options(**saved["options"])
+    is_same_task = saved["variables"] == now["variables"] and old.design == solver.options.design
+    # Another release may record other ops for the same closure, so it goes by the layout alone.
+    is_comparable = saved["writer"] == now["writer"]
+    has_other_ops = is_comparable and saved["ops"] != now["ops"]
+    if is_same_task and has_other_ops and saved["ops"] and now["ops"]:
+        run.journal.saved = None
         raise ValueError(
             "the loaded state_dict is of another problem: the closure computes other terms than "
             "the saved one did. Load the matching state, or step again to go on without it."
         )
-    old = Options(**saved["options"])
-    if any(saved[key] != identity[key] for key in identity) or old.design != options.design:
-        return
-    point, box, device = solver.point, solver.box, solver.point.x.device
-    old_point = Point(*(_moved(part, device) for part in saved["point"]))
-    run.objective.model.load_state_dict(saved["model"])
-    solver.options = old
-    solver.load_state_dict(saved["solver"])
-    solver.box = saved["box"] and Box(*(side.to(device) for side in saved["box"]))
-    solver.follow(point, box, options, is_changed=not is_same_point(point, old_point))
+    fits = is_same_task and is_same_layout(now["layout"], saved["layout"])
+    if fits:
+        run.objective.own_model.load_state_dict(saved["model"])
+    is_rewired = is_comparable and saved["wiring"] != now["wiring"]
+    if run.objective.anywhere(not fits or is_rewired or saved["solver"] is None):
+        _log.info("the problem has changed since the state_dict was saved")
+    else:
+        point, box, options, device = (
+            solver.point,
+            solver.box,
+            solver.options,
+            solver.point.x.device,
+        )
+        x, value, magnitude, gradient = saved["point"]
+        old_point = Point(x.to(device), value, magnitude, gradient.to(device))
+        solver.options = old
+        solver.load_state_dict({**solver.state_dict(), **saved["solver"]})
+        solver.box = saved["box"] and Box(*(side.to(device) for side in saved["box"]))
+        solver.follow(point, box, options, is_changed=not is_same_point(point, old_point))
+    run.journal.saved = None
 
 
-def _moved(part: Any, device: torch.device) -> Any:
-    return part.to(device) if isinstance(part, Tensor) else part
-
-
-def _identity(run: Run) -> State:
-    """Digests of what the terms compute, and of the variables on which they act."""
-    assert run.solver is not None
-    loss = run.objective.model.loss
-    formulas, indices = hashlib.sha256(), hashlib.sha256()
-    for elements in loss.groups:
-        formulas.update(repr([row[:2] for row in elements.group.formula.rows]).encode())
-        indices.update(elements.group.index.tobytes())
-    indices.update(loss.internal.indices.tobytes())
+def _identity(run: Run, parameters: list[Tensor]) -> State:
+    model, variables, team = run.objective.own_model, run.closure.variables, run.team
+    places = {id(parameter): place for place, parameter in enumerate(parameters)}
     return {
-        "variables": [loss.n_variables, str(loss.dtype)],
-        "formulas": formulas.hexdigest(),
-        "indices": indices.hexdigest(),
-        "models": list(run.objective.model.kinds),
+        "writer": [_release(), str(torch.__version__), team.rank if team else 0],
+        "variables": {
+            "places": [places.get(id(tensor)) for tensor in variables.tensors],
+            "dtype": str(variables.dtype),
+            "ranks": team.size if team else None,
+        },
+        # The ops of a closure that branches say nothing of its identity.
+        "ops": None if run.objective.tracker.is_local else ops_of(model.loss),
+        "wiring": wiring_of(model.loss),
+        "layout": layout_of(model),
     }
+
+
+@cache
+def _release() -> str:
+    try:
+        return importlib.metadata.version("torch-psqn")
+    except importlib.metadata.PackageNotFoundError:
+        return "unknown"

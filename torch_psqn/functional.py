@@ -2,19 +2,23 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
 
-import torch
 from torch import Tensor
 
 from .box import box_of, limits_of
 from .closure import Closure
-from .objective import ClosureObjective
-from .options import DEFAULT_MEMORY_BUDGET, Options, refuse_unknown
+from .distributed.team import team_of
+from .modes import solver_modes
+from .options import DEFAULT_MEMORY_BUDGET, Options, check_callback, refuse_unknown
 from .result import Result
 from .run import Callback, Journal, Run
 from .start import Start
 from .tracking import warn
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 
 def minimize(
@@ -36,23 +40,25 @@ def minimize(
     memory_budget: int = DEFAULT_MEMORY_BUDGET,
     callback: Callback | None = None,
     progress: bool = False,
+    process_group: "ProcessGroup | None" = None,
     **unknown: Any,
 ) -> Result:
     """Minimise `loss(x0)`, or `loss(*x0)` for a tuple. `x0` is left alone.
 
     docs/reference.md describes the options.
     """
+    given = locals()
     refuse_unknown("minimize", unknown, list(inspect.signature(minimize).parameters)[2:-1])
-    options = Options.of(locals())
-    with torch.inference_mode(False), torch.no_grad():
+    team = team_of(process_group)
+    with team or nullcontext(), solver_modes() as as_caller:
+        options = Options.of(given)
+        check_callback(callback)
         start = Start(x0)
-        variables, journal = start.variables, Journal()
-        box = box_of(limits_of(bounds, variables.tensors) or [], variables)
-        closure = Closure(start.bind(loss), variables)
-        objective = ClosureObjective(closure, options, journal.counts, follows_detached=True)
-        run = Run(objective, journal, start.shaped)
-        run.begin(variables.read(), box, options)
-        run.iterate(callback)
+        box = box_of(limits_of(bounds, start.variables.tensors) or [], start.variables)
+        closure = Closure(start.bind(loss), start.variables)
+        run = Run(closure, options, Journal(), team, shaped=start.shaped, follows_detached=True)
+        run.begin(box, options, must_be_finite=False)
+        run.iterate(None if callback is None else as_caller(callback))
         result = run.result()
     if not result.success and result.status != "callback":
         warn(f"minimize did not converge. {result.message}", RuntimeWarning)

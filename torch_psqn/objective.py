@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .closure import Closure
+from .elements.split_loss import SplitLoss
 from .elements.whole import Evaluated
+from .fingerprint import is_same_layout, layout_of, ops_of
 from .operators.model import Model
 from .operators.selection import UNSTRUCTURED, ModelOptions
 from .options import Options
-from .solver.objective import Point
+from .solver.objective import Curvature, Point
+from .structure.record import Record
 from .tracking import Change, Tracker
 
 
@@ -21,31 +25,61 @@ class Counts:
     gradients: int = 0
     products: int = 0
 
+    def count_product(self) -> None:
+        self.products += 1
+
+
+class _Trial(NamedTuple):
+    x: Tensor
+    evaluated: Evaluated
+    record: Record
+
 
 class ClosureObjective:
     """With `follows_detached`, detached functions of the variables are renewed every iteration."""
 
+    _may_be_constant = False
+
     def __init__(
-        self, closure: Closure, options: Options, counts: Counts, *, follows_detached: bool
+        self,
+        closure: Closure,
+        options: Options,
+        counts: Counts,
+        *,
+        follows_detached: bool,
+        quiet: bool,
     ) -> None:
         self._closure, self._counts = closure, counts
         self._follows_detached = follows_detached
-        self._tracker = Tracker(closure, options.backend, quiet=options.method in UNSTRUCTURED)
+        self.tracker = Tracker(
+            closure,
+            options.backend,
+            quiet=quiet or options.method in UNSTRUCTURED,
+            may_probe=False,  # The closure must see no point that breaks a bound.
+            may_be_constant=self._may_be_constant,
+        )
         self._options = ModelOptions(
             options.method, options.memory, options.initial, options.memory_budget
         )
         self._model: Model | None = None
-        self._trial: tuple[Tensor, Evaluated] | None = None
+        # Where the model stands. None while it moves, and so after an exception there.
+        self._settled: Point | None = None
+        self._trial: _Trial | None = None
         self._magnitude = 0.0
 
     @property
-    def model(self) -> Model:
+    def own_model(self) -> Model:
+        """The model that this process holds."""
         assert self._model is not None
         return self._model
 
     @property
-    def has_model(self) -> bool:
-        return self._model is not None
+    def model(self) -> Curvature:
+        return self.own_model
+
+    @property
+    def method(self) -> str:
+        return self.own_model.method
 
     @property
     def eps(self) -> float:
@@ -53,7 +87,7 @@ class ClosureObjective:
 
     @property
     def native(self) -> bool:
-        return self._tracker.loss.native
+        return self.tracker.loss.native
 
     def representable(self, x: Tensor) -> Tensor:
         return self._closure.variables.representable(x)
@@ -62,63 +96,98 @@ class ClosureObjective:
         """Whether `flag` is set in any process that shares the loss."""
         return flag
 
-    def start(self, x: Tensor, last: Point | None) -> tuple[Point, bool]:
-        """Run the closure at `x`. Return the point, and whether the problem is another one."""
-        change = self._tracker.refresh(x)
-        if change == Change.NONE and last is not None and torch.equal(x, last.x):
-            return last, False
-        point = self._measure(x)
-        is_new_model = self._follow(point)
-        if not is_new_model:
-            self.model.restart(x, point.gradient)
-        return point, is_new_model or last is None or not is_same_point(point, last)
+    def preconditioner_name(self, name: str) -> str:
+        """What the solver's preconditioner of this name amounts to on this model."""
+        return name
+
+    def forget_shared(self) -> None:
+        """Drop whatever the processes that share the loss must hold alike."""
+        self._settled = None
+
+    def look(self, x: Tensor) -> tuple[Point, bool]:
+        """Run the closure at `x`. Return the point, and whether the loss may be another one."""
+        settled, self._settled, self._trial = self._settled, None, None
+        is_changed = self.tracker.refresh(x) != Change.NONE or self.tracker.is_local
+        is_changed = self._agree(is_changed)
+        self._count_point()
+        if not is_changed and settled is not None and torch.equal(x, settled.x):
+            self._settled = settled
+        return self._settled or self._measure(x), is_changed
+
+    def stand_at(self, point: Point) -> bool:
+        """Bring the model to a point that no step led to. Return whether it is a new model."""
+        if point is self._settled:
+            return False
+        before = self._model and self.model
+        self._move(point, learns=False)
+        self._settled = point
+        return self.model is not before
 
     def advance(self, point: Point) -> Point:
-        tracker = self._tracker
-        if tracker.is_local or (tracker.has_detached_parts and self._follows_detached):
-            tracker.refresh(point.x)
+        self._settled = None
+        if self._is_renewed:
+            self._revisit(point.x)
+            self._agree(True)
+            self._count_point()
             point = self._measure(point.x)
-        if not self._follow(point):
-            self.model.advance(point.x, point.gradient)
+        self._move(point, learns=True)
+        self._settled, self._trial = point, None
         return point
 
     def value(self, x: Tensor) -> tuple[float, float]:
         self._counts.values += 1
-        if not self._tracker.is_local:
-            return self._tracker.loss.value(x)
-        value = float(self._evaluated(x).loss.detach())
+        if not self.tracker.is_local:
+            return self.tracker.loss.value(x)
+        self._trial = None  # Frees the old graph first.
+        self._trial = _Trial(x, *self._closure.record(x))  # If accepted, it needs no second run.
+        value = float(self._trial.evaluated.loss.detach())
         return value, max(abs(value), self._magnitude)
 
     def gradient(self, x: Tensor) -> Tensor:
         self._counts.gradients += 1
-        if not self._tracker.is_local:
-            return self._tracker.loss.gradient(x)
-        return self._evaluated(x).gradient()
+        if not self.tracker.is_local:
+            return self.tracker.loss.gradient(x)
+        if self._trial is None or self._trial.x is not x:
+            self._trial = None
+            self._trial = _Trial(x, *self._closure.record(x))
+        return self._trial.evaluated.gradient() / self._closure.edits.scale
 
-    def _evaluated(self, x: Tensor) -> Evaluated:
-        if self._trial is None or self._trial[0] is not x:
-            self._trial = x, self._closure.evaluate(x)
-        return self._trial[1]
+    @property
+    def _is_renewed(self) -> bool:
+        """Whether the closure must be looked at again at each accepted point."""
+        return self.tracker.is_local or (self.tracker.has_detached_parts and self._follows_detached)
 
-    def _measure(self, x: Tensor) -> Point:
+    def _revisit(self, x: Tensor) -> None:
+        trial = self._trial
+        self.tracker.revisit(x, trial[1:] if trial is not None and trial.x is x else None)
+
+    def _agree(self, is_changed: bool) -> bool:
+        """Tell the processes that share the loss of a refresh. Return whether any saw a change."""
+        return is_changed
+
+    def _count_point(self) -> None:
         self._counts.values += 1
         self._counts.gradients += 1
-        self._trial, loss = None, self._tracker.loss
-        value, magnitude = loss.value(x)
+
+    def _measure(self, x: Tensor) -> Point:
+        value, magnitude = self.tracker.loss.value(x)
         self._magnitude = magnitude if math.isfinite(magnitude) else 0.0
-        return Point(x, value, magnitude, loss.gradient(x))
+        return Point(x, value, magnitude, self.tracker.loss.gradient(x))
 
-    def _follow(self, point: Point) -> bool:
+    def _move(self, point: Point, *, learns: bool) -> None:
+        self._move_model(self.tracker.loss, self._options, point, learns=learns)
+
+    def _move_model(
+        self, loss: SplitLoss, options: ModelOptions, point: Point, *, learns: bool
+    ) -> bool:
         """Give a new partition a new model, and say whether that happened."""
-        if self._model is not None and self._model.loss is self._tracker.loss:
+        old = self._model
+        if old is not None and old.loss is loss:
+            (old.advance if learns else old.restart)(point.x, point.gradient)
             return False
-        self._model = None  # Frees the old matrices first.
-        self._model = Model(self._tracker.loss, self._options, point.x, point.gradient, self._count)
+        new = Model(loss, options, point.x, point.gradient, self._counts.count_product)
+        is_alike = old is not None and old.is_learnt and ops_of(old.loss) == ops_of(loss)
+        if old is not None and is_alike and is_same_layout(layout_of(old), layout_of(new)):
+            new.load_state_dict(old.state_dict())  # As for a new batch with other labels.
+        self._model = new
         return True
-
-    def _count(self) -> None:
-        self._counts.products += 1
-
-
-def is_same_point(a: Point, b: Point) -> bool:
-    return a.value == b.value and torch.equal(a.x, b.x) and torch.equal(a.gradient, b.gradient)

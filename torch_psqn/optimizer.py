@@ -5,7 +5,8 @@ import inspect
 import numbers
 from collections import deque
 from collections.abc import Callable
-from typing import Any
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -13,12 +14,17 @@ from torch.optim.optimizer import ParamsT
 
 from . import checkpoint, param_groups
 from .closure import Closure
-from .objective import ClosureObjective
-from .options import DEFAULT_MEMORY_BUDGET, Options, refuse_unknown
+from .distributed.team import team_of
+from .modes import solver_modes
+from .options import DEFAULT_MEMORY_BUDGET, Options, check_callback, refuse_unknown
 from .result import Result
 from .run import Callback, Journal, Run
+from .solver.bounds import Box
 from .tracking import warn
 from .variables import Variables
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
 
 _KEPT_ITERATIONS = 1000
 
@@ -54,6 +60,7 @@ class PSQN(torch.optim.Optimizer):
         memory_budget: int = DEFAULT_MEMORY_BUDGET,
         callback: Callback | None = None,
         progress: bool = False,
+        process_group: "ProcessGroup | None" = None,
         **unknown: Any,
     ) -> None:
         if isinstance(method, numbers.Real | Tensor):  # LBFGS takes `lr` in this place.
@@ -61,14 +68,15 @@ class PSQN(torch.optim.Optimizer):
         given = locals()
         names = list(inspect.signature(PSQN).parameters)[1:-1]
         refuse_unknown("PSQN", unknown, names)
-        self.callback = callback
-        self._forget(Journal(deque(maxlen=_KEPT_ITERATIONS)), None)
-        super().__init__(params, {name: given[name] for name in names if name != "callback"})
+        check_callback(callback)
+        self._callback, self._team = callback, team_of(process_group)
+        self._start_from(Journal(deque(maxlen=_KEPT_ITERATIONS)))
+        kept = (name for name in names if name not in ("callback", "process_group"))
+        super().__init__(params, {name: given[name] for name in kept})
 
-    def _forget(self, journal: Journal, saved: checkpoint.State | None) -> None:
-        self._journal, self._saved = journal, saved
+    def _start_from(self, journal: Journal) -> None:
+        self._journal = journal
         self._run: Run | None = None
-        self._closure: Closure | None = None
         self._key: object = None
         self._has_warned = False
 
@@ -82,97 +90,130 @@ class PSQN(torch.optim.Optimizer):
 
     @property
     def result(self) -> Result | None:
-        return self._run.result() if self._run is not None and self._run.has_result else None
+        return self._journal.result
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Minimise the closure as it is now. Return its loss at the start of the call."""
-        if not callable(closure):
-            raise TypeError(
-                "PSQN.step needs a closure that computes and returns the loss, as LBFGS does: "
-                "call optimizer.step(closure)."
-            )
-        options = param_groups.options_of(self.param_groups)
-        with torch.no_grad():
+        with self._team or nullcontext(), solver_modes() as as_caller:
+            if not callable(closure):
+                raise TypeError(
+                    "PSQN.step needs a closure that computes and returns the loss, as LBFGS does. "
+                    "Pass the function itself: optimizer.step(closure)."
+                )
+            options = param_groups.options_of(self.param_groups)
             variables = Variables(param_groups.trainable(self.param_groups))
             box = param_groups.box_of_groups(self.param_groups, variables)
-            run, bound = self._run_for(variables, options)
-            bound.function, x = closure, variables.read()
-            try:
-                run.begin(x, box, options)
-                loss = bound.returned
-                self._restore(run, options)
-                run.refuse_non_finite_start()
-            except BaseException:
-                variables.write(x)
-                raise
-            try:
-                run.iterate(self.callback and self._call_back)
-            finally:
-                self._publish()
-                bound.release()
-        if run.stop.status in ("stalled", "unbounded", "non_finite") and not self._has_warned:
-            self._has_warned = True
-            warn(f"PSQN did not converge. {run.stop.message}", RuntimeWarning)
-        self._has_warned &= run.stop.status not in ("converged", "target")
+            run = self._run_for(variables, options)
+            with run.closure.bound_to(closure):
+                loss = self._begin(run, box, options)
+                try:
+                    run.iterate(None if self._callback is None else as_caller(self._call_back))
+                    self._publish()
+                except BaseException:
+                    self._publish()  # Ctrl-C may have struck in the middle of the first try.
+                    raise
+        self._warn_if_stuck(run)
         return loss
 
-    def _run_for(self, variables: Variables, options: Options) -> tuple[Run, Closure]:
+    def _run_for(self, variables: Variables, options: Options) -> Run:
         """The run so far, unless the variables or the kind of model are others now."""
         key = options.design, [(id(t), t.shape, t.dtype, t.device) for t in variables.tensors]
-        if self._run is None or self._closure is None or key != self._key:
-            self._closure = Closure(lambda: None, variables)
-            counts = self._journal.counts
-            objective = ClosureObjective(self._closure, options, counts, follows_detached=False)
-            self._run = Run(objective, self._journal, lambda x: tuple(variables.split(x)))
-            self._key = key
-        return self._run, self._closure
+        if self._run is None or key != self._key:
+            run = Run(
+                Closure(lambda: None, variables),
+                options,
+                self._journal,
+                self._team,
+                shaped=lambda x: tuple(variables.split(x)),
+                follows_detached=False,
+                quiet=self._run is not None and self._run.objective.tracker.is_quiet,
+            )
+            self._run, self._key = run, key
+        return self._run
 
-    def _restore(self, run: Run, options: Options) -> None:
-        saved, self._saved = self._saved, None
-        if saved is not None:
-            checkpoint.restore_run(run, saved, options)
+    def _begin(self, run: Run, box: Box | None, options: Options) -> Any:
+        """Return what the closure did. A failure leaves the parameters as they were found."""
+        variables = run.closure.variables
+        x, gradients = variables.read(), [tensor.grad for tensor in variables.tensors]
+        try:
+            run.begin(box, options, must_be_finite=True)
+            checkpoint.resume(run, self._parameters())
+            return run.closure.first_returned
+        except BaseException:
+            variables.write(x)
+            variables.set_gradients(gradients)
+            raise
 
     def _publish(self) -> None:
-        """Leave the last accepted point and its gradient in the parameters."""
-        assert self._run is not None and self._run.solver is not None and self._closure is not None
-        variables, point = self._closure.variables, self._run.solver.point
+        """Leave the last accepted point in the parameters, with its gradient and its result."""
+        assert self._run is not None
+        variables, point = self._run.closure.variables, self._run.started.point
         variables.write(point.x)
-        for tensor, gradient in zip(
-            variables.tensors, variables.split(point.gradient), strict=True
-        ):
-            tensor.grad = gradient
+        variables.set_gradients(variables.split(point.gradient))
+        result = self._journal.result = self._run.result()
+        # Code written for LBFGS reads these two.
+        self.state[self._parameters()[0]].update(n_iter=result.nit, func_evals=result.nfev)
 
     def _call_back(self, result: Result) -> Any:
-        assert self.callback is not None
+        assert self._callback is not None
         self._publish()
-        return self.callback(result)
+        return self._callback(result)
+
+    def _warn_if_stuck(self, run: Run) -> None:
+        """The end of one step's budget is not the end of the run, and gets no warning."""
+        if run.stop.status in ("converged", "target"):
+            self._has_warned = False
+        elif run.stop.status in ("stalled", "unbounded", "non_finite") and not self._has_warned:
+            self._has_warned = True
+            warn(f"PSQN did not converge. {run.stop.message}", RuntimeWarning)
 
     def _parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups for parameter in group["params"]]
 
     def _packed(self) -> checkpoint.State:
-        run = self._saved or (self._run and checkpoint.save_run(self._run))
-        return copy.deepcopy(checkpoint.pack(self._parameters(), self._journal, run))
+        return checkpoint.pack(self._parameters(), self._journal, self._run)
 
     def state_dict(self) -> dict[str, Any]:
         # Beside "state", not in it: torch casts what it finds there to the parameters' dtype.
-        packed = self._packed()
-        return {
-            **super().state_dict(),
-            "format_version": packed.pop("format_version"),
-            "psqn": packed,
-        }
+        def add_run(_: object, state: checkpoint.State) -> checkpoint.State:
+            return {**checkpoint.plain(state), **self._packed()}
+
+        # As hooks, this and the loading come where the user's own hooks expect them.
+        with self.register_state_dict_post_hook(add_run, prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        packed = state_dict.get("psqn") and {**state_dict, **state_dict["psqn"]}
-        found = checkpoint.unpack(copy.deepcopy(packed), self._parameters(), _KEPT_ITERATIONS)
-        super().load_state_dict(state_dict)
-        self._forget(*found)
+        opened: list[Journal] = []
+
+        def check(_: object, state: checkpoint.State) -> None:
+            opened.append(checkpoint.unpack(state, self._parameters(), _KEPT_ITERATIONS))
+
+        def adopt(_: object) -> None:
+            self._start_from(opened[0])
+
+        with (
+            self.register_load_state_dict_pre_hook(check),
+            self.register_load_state_dict_post_hook(adopt, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "callback": self.callback, "psqn": self._packed()}
+        # Pickle finds a function by its name. One that has none is left behind, as hooks are.
+        has_name = "<" not in getattr(self._callback, "__qualname__", "")
+        own = {"_callback": self._callback if has_name else None, "_team": self._team}
+        return {**super().__getstate__(), **own, "packed": self._packed()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({key: value for key, value in state.items() if key != "psqn"})
-        if "psqn" in state:  # `load_state_dict` comes through here too, without it.
-            self._forget(*checkpoint.unpack(state["psqn"], self._parameters(), _KEPT_ITERATIONS))
+        super().__setstate__({key: value for key, value in state.items() if key != "packed"})
+        if "packed" in state:  # `load_state_dict` comes through here too, without it.
+            journal = checkpoint.unpack(state["packed"], self._parameters(), _KEPT_ITERATIONS)
+            self._start_from(journal)
+        for group in self.param_groups:  # An older release may have had fewer options.
+            for name in self.defaults.keys() - group.keys() - {"differentiable"}:
+                group[name] = self.defaults[name]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "PSQN":
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        state = copy.deepcopy({**self.__getstate__(), "_callback": None}, memo)
+        twin.__setstate__({**state, "_callback": self._callback})
+        return twin

@@ -18,7 +18,7 @@ _CHOICES = {
     "preconditioner": PRECONDITIONERS,
     "backend": BACKENDS,
 }
-_LEAST_INTEGER = {"max_iter": 0, "max_eval": 1, "memory": 1, "memory_budget": 1}
+_LEAST_INTEGER = {"max_iter": 0, "max_eval": 1, "memory": 1, "history_size": 1, "memory_budget": 1}
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Options:
     def of(cls, given: Mapping[str, Any]) -> "Options":
         """Pick the options out of `given`, and check them."""
         names = (field.name for field in fields(cls) if field.name in given)
-        return cls(**{name: _checked(name, given[name]) for name in names})
+        return cls(**{name: checked(name, given[name]) for name in names})
 
     @property
     def design(self) -> tuple[object, ...]:
@@ -73,16 +73,24 @@ def refuse_unknown(caller: str, unknown: Collection[str], known: Collection[str]
         )
 
 
-def _checked(name: str, value: Any) -> Any:
+def check_callback(callback: object) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function that takes a Result, not {callback!r}")
+
+
+def checked(name: str, value: Any) -> Any:
     if name in _CHOICES:
         return _choice(name, value)
     if name == "progress":
         return bool(value)
     if value is None and name not in ("max_iter", "memory", "memory_budget"):
         return None
-    value = value.item() if hasattr(value, "item") else value
+    if hasattr(value, "item") and math.prod(value.shape) == 1:
+        value = value.item()
     if not isinstance(value, numbers.Real) or isinstance(value, bool):
         raise TypeError(f"{name} must be a number, not {value!r}")
+    if name.startswith("tolerance_") and float(value) < 0:  # How LBFGS's tests are turned off.
+        return None
     least = -math.inf if name == "f_target" else _LEAST_INTEGER.get(name, 0)
     if not float(value) >= least:
         raise ValueError(f"{name} must be a number of at least {least}, not {value!r}")
@@ -97,7 +105,7 @@ def _checked(name: str, value: Any) -> Any:
 def _choice(name: str, value: Any) -> str:
     if name == "preconditioner":
         value = "none" if value is None else str(value).replace("_", "-")
-    if value not in _CHOICES[name]:
+    if not isinstance(value, str) or value not in _CHOICES[name]:
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, _CHOICES[name]))}, not {value!r}."
             f"{suggestion(value, _CHOICES[name])}"

@@ -1,13 +1,15 @@
 """Read an optimizer's parameter groups as one problem."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from .box import box_of, limits_of, plain
-from .options import Options, suggestion
+from .box import box_of, limits_of
+from .options import Options, checked, suggestion
 from .solver.bounds import Box
+from .structure.torch_internals import storage_address
 from .variables import Variables, check_dtype
 
 Groups = list[dict[str, Any]]
@@ -19,11 +21,14 @@ def admit(groups: Groups, defaults: dict[str, Any]) -> None:
     """Check the newest group, by itself and against the others."""
     group = groups[-1]
     for name in group.keys() - defaults.keys() - {"params", "param_names"}:
-        if hint := suggestion(name, defaults):
+        if name in ("callback", "process_group"):
+            raise TypeError(f"{name} cannot differ by parameter group. Give it to PSQN itself.")
+        # Users and schedulers keep notes in groups, so only near misses count as mistakes.
+        if not name.endswith("_lr") and (hint := suggestion(name, defaults)):
             raise TypeError(f"a parameter group has the unknown option {name!r}.{hint}")
     for parameter in group["params"]:
         check_dtype(parameter, "a parameter")
-    group["bounds"] = plain(group["bounds"])
+    checked("lr", group["lr"])
     limits_of(group["bounds"], group["params"])
     options_of(groups)
     if parameters := [parameter for group in groups for parameter in group["params"]]:
@@ -51,10 +56,12 @@ def _options_of_group(group: dict[str, Any]) -> Options:
         )
     memory = group["memory"]
     if memory is None:
-        memory = 5 if group["history_size"] is None else group["history_size"]
+        memory = checked("history_size", group["history_size"]) or 5
         if group["method"] == "auto":
             memory = min(memory, _LONGEST_MAPPED_HISTORY)
-    return Options.of({**group, "memory": memory})
+    options = Options.of({**group, "memory": memory})
+    # The start of a step takes one evaluation, and LBFGS moves even then.
+    return replace(options, max_eval=2) if options.max_eval == 1 else options
 
 
 def trainable(groups: Groups) -> list[Tensor]:
@@ -67,7 +74,28 @@ def trainable(groups: Groups) -> list[Tensor]:
         )
     for parameter in found.values():
         check_dtype(parameter, "a parameter")
+    _refuse_overlap(list(found.values()))
     return list(found.values())
+
+
+def _refuse_overlap(parameters: list[Tensor]) -> None:
+    """Two variables in one place of memory cannot move apart. Views side by side are fine."""
+    by_storage: dict[int, list[Tensor]] = {}
+    for parameter in parameters:
+        by_storage.setdefault(storage_address(parameter), []).append(parameter)
+    for views in by_storage.values():
+        first = views[0]
+        if len(views) == 1 and first.is_contiguous():
+            continue
+        size = first.untyped_storage().nbytes() // min(view.element_size() for view in views)
+        used = torch.zeros(size, dtype=torch.bool, device="cpu")
+        for view in views:
+            used.as_strided(view.shape, view.stride(), view.storage_offset()).fill_(True)
+        if int(used.count_nonzero()) < sum(view.numel() for view in views):
+            raise ValueError(
+                "entries of the parameters overlap in memory. To share a parameter, use the same "
+                "tensor in both places; otherwise .clone() it."
+            )
 
 
 def box_of_groups(groups: Groups, variables: Variables) -> Box | None:

@@ -5,22 +5,29 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from .closure import Closure, LossError
 from .display.progress import progress_bar
+from .distributed.objective import SharedObjective
+from .distributed.team import Team
 from .objective import ClosureObjective, Counts
 from .options import Options
 from .result import Iteration, Result
-from .solver.bounds import Box
-from .solver.stopping import Stop, out_of_budget
+from .solver.bounds import Box, projected_gradient
+from .solver.line_search import is_finite
+from .solver.objective import Curvature, Point
+from .solver.stopping import Stop, non_finite_start, out_of_budget
 from .solver.trust_region import TrustRegion
 
 Callback = Callable[[Result], Any]
 _log = logging.getLogger("torch_psqn")
 _RUNNING = Stop("running", "The run has not ended.")
+_INTERRUPTED = Stop("interrupted", "An exception ended the step. Step again to go on from here.")
 
 
 @dataclass
@@ -31,97 +38,141 @@ class Journal:
     counts: Counts = field(default_factory=Counts)
     nit: int = 0
     seconds: float = 0.0
+    result: Result | None = None
+    # A run from a checkpoint, which waits for a closure.
+    saved: dict[str, Any] | None = None
 
 
 class Run:
     """`shaped` turns the flat vector into the `x` of a result."""
 
     def __init__(
-        self, objective: ClosureObjective, journal: Journal, shaped: Callable[[Tensor], Any]
+        self,
+        closure: Closure,
+        options: Options,
+        journal: Journal,
+        team: Team | None,
+        *,
+        shaped: Callable[[Tensor], Any],
+        follows_detached: bool,
+        quiet: bool = False,
     ) -> None:
-        self.objective, self._journal, self._shaped = objective, journal, shaped
+        self.closure, self.journal, self.team = closure, journal, team
+        self._options, self._shaped = options, shaped
+        parts = closure, options, journal.counts
+        self.objective = (
+            ClosureObjective(*parts, follows_detached=follows_detached, quiet=quiet)
+            if team is None
+            else SharedObjective(team, *parts, follows_detached=follows_detached, quiet=quiet)
+        )
         self.solver: TrustRegion | None = None
         self.stop = _RUNNING
-        # False in the middle of an iteration, and after an exception there.
-        self.is_intact = False
-
-    def begin(self, x: Tensor, box: Box | None, options: Options) -> None:
-        """Follow the closure as it is now, and go on from `x`."""
-        self._began = time.perf_counter()
-        self._values_before = self._journal.counts.values
-        solver, was_intact, self.is_intact = self.solver, self.is_intact, False
-        self.stop = _RUNNING
-        last = solver.point if solver is not None and was_intact else None
-        point, is_changed = self.objective.start(x if box is None else box.project(x), last)
-        if solver is None:
-            self.solver = TrustRegion(self.objective, options, box, point)
-        else:
-            solver.follow(point, box, options, is_changed=is_changed)
-        self.is_intact = True
-        if not self._journal.history:
-            self._note(math.nan, True, 0)
-
-    def refuse_non_finite_start(self) -> None:
-        stop = self._started.stop
-        if stop is not None and stop.status == "non_finite":
-            self.stop = stop
-            raise ValueError(stop.message)
-
-    def iterate(self, callback: Callback | None) -> None:
-        """Iterate until a test or a budget says to stop."""
-        solver, journal = self._started, self._journal
-        options, first = solver.options, journal.nit
-        with progress_bar(options.progress, options.max_iter) as show:
-            while (stop := solver.stop or self._spent(journal.nit - first)) is None:
-                self.is_intact = False
-                report = solver.iterate(self._evaluations_left())
-                self.is_intact = True
-                journal.nit += 1
-                self._note(*report)
-                show(solver.point.value, solver.grad_norm, report.radius)
-                if self._asks_to_stop(callback):
-                    stop = solver.stop or Stop("callback", "The callback asked to stop.")
-                    break
-        journal.seconds += time.perf_counter() - self._began
-        self.stop = stop
-        _log.info("%s", stop.message)
+        self._completed: Point | None = None
+        self._preconditioned: Curvature | None = None
 
     @property
-    def has_result(self) -> bool:
-        return self.solver is not None and self.objective.has_model
+    def is_intact(self) -> bool:
+        """False if an exception struck while the solver was taking up a point."""
+        return self.solver is not None and self.solver.point is self._completed
 
     @property
-    def _started(self) -> TrustRegion:
+    def has_stale_preconditioner(self) -> bool:
+        """Whether the last iteration partitioned anew. The solver notices at its next one."""
+        return self._preconditioned is not self.objective.model
+
+    @property
+    def started(self) -> TrustRegion:
         assert self.solver is not None
         return self.solver
 
-    def _evaluations_left(self) -> float:
-        limit = self._started.options.max_eval or math.inf
-        return limit - (self._journal.counts.values - self._values_before)
+    def begin(self, box: Box | None, options: Options, *, must_be_finite: bool) -> None:
+        """Follow the closure as it is now, and go on from where the variables are."""
+        self._options, self._began = options, time.perf_counter()
+        self._values_before = self.journal.counts.values
+        # These two are not the solver's business, and may differ between processes.
+        options = replace(options, progress=False, max_time=None)
+        x = self.closure.variables.read()
+        if self.team is not None:
+            self._meet(self.team, box, options)
+        point, may_differ = self.objective.look(x if box is None else box.project(x))
+        _check_start(point, box, must_be_finite)
+        is_new_model = self.objective.stand_at(point)
+        solver, was_intact, self._completed = self.solver, self.is_intact, None
+        if solver is None or is_new_model:
+            self.solver = TrustRegion(self.objective, options, box, point)
+            self._preconditioned = self.objective.model
+        else:
+            # What stalled a run may be gone with no trace in the value or the gradient.
+            is_freed = may_differ and solver.stop is not None and solver.stop.status == "stalled"
+            is_changed = is_freed or not was_intact or not is_same_point(point, solver.point)
+            solver.follow(point, box, options, is_changed=is_changed)
+        self.stop, self._completed = _RUNNING, self.started.point
+        if not self.journal.history:
+            self._note(math.nan, True, 0)
 
-    def _spent(self, iterations: int) -> Stop | None:
-        solver = self._started
-        options, where = solver.options, (solver.point, solver.grad_norm)
-        if iterations >= options.max_iter:
-            return out_of_budget("max_iter", options.max_iter, *where)
-        if options.max_eval is not None and self._evaluations_left() <= 0:
-            return out_of_budget("max_eval", options.max_eval, *where)
-        if options.max_time is not None and self.objective.anywhere(
-            time.perf_counter() - self._began >= options.max_time
-        ):
-            return out_of_budget("max_time", options.max_time, *where)
-        return None
+    def _meet(self, team: Team, box: Box | None, options: Options) -> None:
+        journal = self.journal
+        progress = journal.nit, self.solver is None, journal.saved is None
+        reported = team.meet(self.closure.variables, box, options, progress)
+        if team.has_failed or len(set(reported)) > 1:
+            # The ranks' copies of the solver may differ, so all begin anew from the common point.
+            self.solver, journal.saved, journal.nit = None, None, max(reported)[0]
+            self.objective.forget_shared()
+            team.has_failed = False
+
+    def iterate(self, callback: Callback | None) -> None:
+        """Iterate until a test or a budget says to stop."""
+        try:
+            self.stop = self._iterate(callback)
+        except BaseException:
+            self.stop = _INTERRUPTED
+            raise
+        finally:
+            self.journal.seconds += time.perf_counter() - self._began
+        _log.info("%s", self.stop.message)
+
+    def _iterate(self, callback: Callback | None) -> Stop:
+        solver, journal, options = self.started, self.journal, self._options
+        anywhere, last = self.objective.anywhere, journal.nit + options.max_iter
+        is_timed = anywhere(options.max_time is not None)
+        is_watched = anywhere(callback is not None)
+        with progress_bar(options.progress, options.max_iter) as show:
+            while solver.stop is None:
+                seconds = time.perf_counter() - self._began
+                if journal.nit >= last:
+                    return self._spent("max_iter", options.max_iter)
+                if self._evaluations_left() <= 0:
+                    return self._spent("max_eval", options.max_eval or 0)
+                is_late = options.max_time is not None and seconds >= options.max_time
+                if is_timed and anywhere(is_late):
+                    return self._spent("max_time", options.max_time or 0)
+                self._preconditioned = self.objective.model
+                report = solver.iterate(self._evaluations_left())
+                self._completed = solver.point
+                journal.nit += 1
+                self._note(*report)
+                show(solver.point.value, solver.grad_norm, report.radius)
+                if is_watched and anywhere(self._asks_to_stop(callback)):
+                    return solver.stop or Stop("callback", "The callback asked to stop.")
+        return solver.stop
+
+    def _evaluations_left(self) -> float:
+        limit = self._options.max_eval or math.inf
+        return limit - (self.journal.counts.values - self._values_before)
+
+    def _spent(self, option: str, limit: float) -> Stop:
+        return out_of_budget(option, limit, self.started.point, self.started.grad_norm)
 
     def _asks_to_stop(self, callback: Callback | None) -> bool:
         try:
             answer = callback is not None and callback(self.result())
         except StopIteration:
-            answer = True
+            return True
         is_flag = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
-        return self.objective.anywhere(is_flag and bool(answer))
+        return is_flag and bool(answer)
 
     def _note(self, radius: float, accepted: bool, cg_iterations: int) -> None:
-        solver, journal = self._started, self._journal
+        solver, journal = self.started, self.journal
         seconds = journal.seconds + time.perf_counter() - self._began
         where = solver.point.value, solver.grad_norm
         entry = Iteration(journal.nit, *where, radius, accepted, cg_iterations, seconds)
@@ -129,7 +180,7 @@ class Run:
         _log.debug("%s", entry)
 
     def result(self) -> Result:
-        solver, journal, model = self._started, self._journal, self.objective.model
+        solver, journal, objective = self.started, self.journal, self.objective
         return Result(
             x=self._shaped(solver.point.x),
             fun=solver.point.value,
@@ -141,8 +192,26 @@ class Run:
             nfev=journal.counts.values,
             njev=journal.counts.gradients,
             nhev=journal.counts.products,
-            method=model.method,
-            models=model.names,
-            preconditioner=solver.preconditioning.name,
+            method=objective.method,
+            models=objective.own_model.names,
+            preconditioner=objective.preconditioner_name(solver.preconditioning.name),
             history=list(journal.history),
+        )
+
+
+def is_same_point(a: Point, b: Point) -> bool:
+    if a is b:
+        return True
+    return a.value == b.value and torch.equal(a.x, b.x) and torch.equal(a.gradient, b.gradient)
+
+
+def _check_start(point: Point, box: Box | None, must_be_finite: bool) -> None:
+    gradient = projected_gradient(box, point.x, point.gradient)
+    if not (math.isfinite(point.value) and is_finite(gradient)):
+        if must_be_finite:
+            raise LossError(non_finite_start(point).message)
+    elif not is_finite(point.x):
+        raise ValueError(
+            f"{int((~point.x.isfinite()).sum())} variables are NaN or infinite at the start. "
+            "Give them finite values, even where the loss does not use them."
         )

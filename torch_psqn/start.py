@@ -1,5 +1,6 @@
 """The `x0` of `minimize` and `partition`, as variables of our own."""
 
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -37,11 +38,24 @@ class Start:
         return tuple(parts) if self._is_tuple else parts[0]
 
 
+def _as_array(given: Any) -> np.typing.NDArray[Any]:
+    if isinstance(given, list):
+        given = [entry.item() if isinstance(entry, Tensor) else entry for entry in given]
+    try:
+        array = np.array(given)
+    except ValueError:  # Rows of unequal lengths.
+        array = np.array(None)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(
+            f"x0 must hold numbers in rows of one length, not {reprlib.repr(given)}. Pass a "
+            "tensor, array or list, or a tuple of them with one for each argument of the loss."
+        )
+    return array.astype(array.dtype.newbyteorder("="), copy=False)
+
+
 def _as_leaf(given: Any) -> Tensor:
     if not isinstance(given, Tensor):
-        array = np.array(given)
-        if array.dtype.kind not in "biufc":
-            raise TypeError(f"x0 must hold numbers, not {given!r}. Pass a tensor, array or list.")
+        array = _as_array(given)
         given = torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(np.float64))
     check_dtype(given, "x0")
     with torch.inference_mode(False):

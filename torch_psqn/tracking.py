@@ -10,7 +10,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
-from .closure import Closure
+from .closure import NO_DEPENDENCE, Closure, LossError, Recorded
 from .elements.split_loss import SplitLoss
 from .elements.whole import Evaluated, WholeElement
 from .kernels.backend import resolve
@@ -21,7 +21,12 @@ _log = logging.getLogger("torch_psqn")
 _MISMATCH = Obstacle(
     "the closure's value or gradient is not that of the ops that it ran",
     "",
-    "Leave `.grad` as `backward` made it, with no hooks, and use `bounds` to fix variables.",
+    "Return the total of the losses on which it called `backward`.",
+)
+_EDITED = Obstacle(
+    "the closure or a hook edits the gradient",
+    "",
+    "Leave `.grad` as `backward` made it, and use `bounds` to fix variables.",
 )
 _COMPLEX = Obstacle("the parameters are complex", "", "Use real tensors for the two parts.")
 
@@ -46,24 +51,43 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 class Tracker:
-    """`loss` is the partition of the closure, as of the last `refresh`."""
+    """`loss` is the partition of the closure, as of the last `refresh`.
+
+    With `may_probe`, the closure may be run beside the point, only to see if a warning is due.
+    With `may_be_constant`, a loss that does not depend on the variables is no error.
+    """
 
     loss: SplitLoss
 
-    def __init__(self, closure: Closure, backend: str, *, quiet: bool = False) -> None:
+    def __init__(
+        self,
+        closure: Closure,
+        backend: str,
+        *,
+        quiet: bool = False,
+        may_probe: bool = True,
+        may_be_constant: bool = False,
+    ) -> None:
         self.closure = closure
+        self._may_probe, self._may_be_constant = may_probe, may_be_constant
         self._native = resolve(backend, closure.variables.device)
-        self._warned = quiet
+        self.is_quiet = quiet
         self._record: Record | None = None
         # The partition holds only at the point where it was last refreshed.
         self.is_local = False
         self.has_detached_parts = False
+        self.is_constant = False
 
-    def refresh(self, x: Tensor) -> Change:
-        """Run the closure once, recorded, and follow whatever has changed."""
-        evaluated, record = self.closure.record(x)
+    def refresh(self, x: Tensor, recorded: Recorded | None = None) -> Change:
+        """Follow whatever has changed. The closure is run once, unless it was `recorded` at `x`."""
+        evaluated, record = recorded or self.closure.record(x)
+        is_constant = self._lacks_dependence(record, evaluated)
+        if self.closure.edits.is_reshaped:
+            record.blocked = record.blocked or _EDITED
         previous, self._record = self._record, None  # An interrupted refresh leaves no partition.
-        if (
+        if is_constant:
+            change = self._hold_constant(x, evaluated)
+        elif (
             previous is None
             or not record.same_structure(previous)
             or bool(record.blocked) != bool(previous.blocked)
@@ -80,10 +104,38 @@ class Tracker:
         else:
             change = self._partition(x, evaluated, record)
         is_split = self.loss.structure is not None
-        self.is_local = is_split and bool(record.local or record.leaked)
+        # Beside detached parts, a number that left torch is one more constant of the step.
+        self.is_local = is_split and bool(record.local or (record.leaked and not record.detached))
         self.has_detached_parts = is_split and record.detached
-        self._record = record
+        self.is_constant, self._record = is_constant, None if is_constant else record
         return change
+
+    def revisit(self, x: Tensor, recorded: Recorded | None) -> None:
+        """Refresh within a step, where only the new point can have changed anything."""
+        change = self.refresh(x, recorded)
+        if change != Change.NONE and self.is_local and self._record and self._record.leaked:
+            self._warn([*self._record.local, self._record.leaked])
+
+    def _lacks_dependence(self, record: Record, evaluated: Evaluated) -> bool:
+        """Whether the loss is a constant. Raise if it may not be one, or cannot be followed."""
+        _check_graph(record)
+        has_gradient = evaluated.has_own_gradient or evaluated.loss.requires_grad
+        if evaluated.has_own_gradient or (has_gradient and (record.roots or record.blocked)):
+            return False
+        if record.local and not record.roots and self._record and self._record.local:
+            return False  # A branch that happens to be flat.
+        if record.roots or not self._may_be_constant:
+            raise LossError(NO_DEPENDENCE)
+        return True
+
+    def _hold_constant(self, x: Tensor, evaluated: Evaluated) -> Change:
+        self._constant = Evaluated(evaluated.loss.detach(), [x], lambda parts: parts[0])
+        if not self.is_constant:
+            nothing = x.new_zeros(0, dtype=torch.int64)
+            self.loss = SplitLoss(WholeElement(lambda _: self._constant, nothing), x, self._native)
+        assert self.loss.whole is not None
+        self.loss.whole.forget()
+        return Change.VALUES if self.is_constant else Change.STRUCTURE
 
     def _reloaded(self, x: Tensor, evaluated: Evaluated) -> bool:
         self.loss.reload()
@@ -91,7 +143,7 @@ class Tracker:
 
     def _partition(self, x: Tensor, evaluated: Evaluated, record: Record) -> Change:
         obstacle = record.blocked
-        _check_dependence(record, evaluated)
+        _check_precision(record)
         if any(tensor.is_complex() for tensor in self.closure.variables.tensors):
             obstacle = _COMPLEX
         if obstacle is None:
@@ -107,7 +159,7 @@ class Tracker:
                 _log.info("partitioned the loss into %d groups", len(loss.groups))
                 self._warn(obstacles)
                 return Change.STRUCTURE
-        was_whole = hasattr(self, "loss") and self.loss.structure is None
+        was_whole = hasattr(self, "loss") and self.loss.structure is None and not self.is_constant
         if not was_whole:
             whole = WholeElement(self.closure.evaluate, torch.arange(len(x), device=x.device))
             self.loss = SplitLoss(whole, x, self._native)
@@ -129,7 +181,7 @@ class Tracker:
         eps = max(torch.finfo(dtype).eps for dtype in dtypes)
         errors, sizes = [abs(value - expected)], [magnitude + abs(expected)]
         if compare_gradients:
-            gradient, reference = loss.gradient(x), evaluated.gradient()
+            gradient, reference = loss.gradient(x), evaluated.gradient() / self.closure.edits.scale
             known = reference.isfinite()
             errors.append(float(torch.where(known, gradient - reference, 0).abs().max()))
             sizes.append(float(torch.where(known, reference, 0).abs().max()))
@@ -144,7 +196,7 @@ class Tracker:
 
     def _leak_comes_back(self, loss: SplitLoss, x: Tensor) -> bool:
         """Tell a value that is only logged, and deserves no warning, from one that is used."""
-        if self._warned:
+        if self.is_quiet or not self._may_probe:
             return False
         nearby = _nudged(x, 0.01)
         agrees = self._agrees(loss, nearby, self.closure.evaluate(nearby), compare_gradients=False)
@@ -152,8 +204,8 @@ class Tracker:
         return not agrees
 
     def _warn(self, obstacles: list[Obstacle]) -> None:
-        if obstacles and not self._warned:
-            self._warned = True
+        if obstacles and not self.is_quiet:
+            self.is_quiet = True
             warn(
                 f"Part of the loss could not be split into elements: {obstacles[0]}",
                 StructureWarning,
@@ -171,20 +223,18 @@ def _nudged(x: Tensor, size: float) -> Tensor:
     return x + size * x.abs().clamp_min(1) * irregular.to(x.dtype)
 
 
-def _check_dependence(record: Record, evaluated: Evaluated) -> None:
+def _check_graph(record: Record) -> None:
     if record.is_stale and not record.roots:
-        raise ValueError(
+        raise LossError(
             "the loss was computed outside the closure, so it cannot follow the parameters. "
             "Compute it inside the closure."
         )
     if record.is_stale:
         assert record.blocked is not None
-        raise ValueError(f"the loss cannot follow the parameters: {record.blocked}")
-    if not (record.roots or record.blocked or evaluated.has_own_gradient):
-        raise ValueError(
-            "the loss does not depend on the parameters. Compute it from them inside the closure, "
-            "outside torch.no_grad(), and without .detach() or .item() on the way."
-        )
+        raise LossError(f"the loss cannot follow the parameters: {record.blocked}")
+
+
+def _check_precision(record: Record) -> None:
     for storage in record.storages:
         if storage.dtype in (torch.float16, torch.bfloat16):
             raise TypeError(

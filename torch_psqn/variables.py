@@ -63,7 +63,12 @@ class Variables:
     def read(self) -> Tensor:
         return self.join([tensor.detach() for tensor in self.tensors])
 
+    def set_gradients(self, gradients: Sequence[Tensor | None]) -> None:
+        for tensor, gradient in zip(self.tensors, gradients, strict=True):
+            tensor.grad = gradient
+
     @torch.no_grad()
     def write(self, x: Tensor) -> None:
         for tensor, part in zip(self.tensors, self.split(x), strict=True):
-            tensor.copy_(part)
+            if not torch.equal(tensor, part):  # A write spoils the graphs that saved the tensor.
+                tensor.copy_(part)

@@ -1,0 +1,1 @@
+"""A loss whose terms are shared among the ranks of a process group."""

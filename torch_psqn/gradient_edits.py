@@ -1,0 +1,59 @@
+"""Notice a closure that changes its gradient after autograd, as with `u.grad[fixed] = 0`.
+
+Such a mask changes nothing while the masked entries are zero, as in a body at rest. So zeros are
+marked with a tiny number for the length of the call, and a mask shows by wiping out the marks.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass
+class Edits:
+    scale: float = 1.0  # A common factor, as from clipping the norm, which moves no minimum.
+    is_reshaped: bool = False
+
+
+@contextmanager
+def watch_gradients(tensors: Sequence[Tensor]) -> Iterator[Edits]:
+    """The edits are known once the block has ended."""
+    edits = Edits(is_reshaped=_hooks_edit(tensors))
+    made: dict[Tensor, Tensor] = {}
+
+    def mark(tensor: Tensor) -> None:
+        assert tensor.grad is not None
+        if tensor.grad.layout == torch.strided and not tensor.is_complex():
+            gradient = tensor.grad.data
+            made[tensor] = gradient.masked_fill_(gradient == 0, _mark(gradient)).clone()
+
+    with ExitStack() as hooks:
+        for tensor in tensors:
+            hooks.enter_context(tensor.register_post_accumulate_grad_hook(mark))
+        yield edits
+    left = [torch.zeros_like(t) if t.grad is None else t.grad.data for t in made]
+    if any(not torch.equal(*pair) for pair in zip(made.values(), left, strict=True)):
+        before, after = (torch.cat([g.flatten() for g in side]) for side in (made.values(), left))
+        scale = float(
+            after.nan_to_num(0, 0, 0).abs().max() / before.nan_to_num(0, 0, 0).abs().max()
+        )
+        if scale > 0 and after.allclose(scale * before, rtol=1e-5, atol=0, equal_nan=True):
+            edits.scale = scale
+        else:
+            edits.is_reshaped = True
+    for gradient in left:
+        gradient.masked_fill_(gradient.abs() <= _mark(gradient), 0)
+
+
+def _mark(like: Tensor) -> float:
+    return torch.finfo(like.dtype).tiny ** 0.75
+
+
+def _hooks_edit(tensors: Sequence[Tensor]) -> bool:
+    """Hooks on a tensor run before any mark is made, so they are tried on a gradient of ones."""
+    ones = [torch.ones_like(tensor) for tensor in tensors]
+    passed = torch.autograd.grad(tensors, tensors, ones)
+    return not all(bool((gradient == 1).all()) for gradient in passed)
