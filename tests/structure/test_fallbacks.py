@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from against_autograd import BACKENDS, assert_agrees, check, random, split_quietly
 
 from torch_psqn import StructureWarning, partition
+from torch_psqn.structure import expansion
 from torch_psqn.structure.expansion import MAX_DEPTH
 from torch_psqn.structure.rules import registry
 
@@ -56,6 +57,18 @@ class Circle(torch.autograd.Function):
         return None, along_y * x - along_x * y
 
 
+class SquareAndSign(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        ctx.mark_non_differentiable(sign := (x - 1).sign())
+        return x**2, sign
+
+    @staticmethod
+    def backward(ctx, grad, _):
+        return 2 * grad * ctx.saved_tensors[0]
+
+
 class Halved(torch.autograd.Function):
     forward = staticmethod(lambda ctx, x: x.view_as(x))
     backward = staticmethod(lambda ctx, grad: grad / 2)
@@ -76,6 +89,7 @@ KEPT_WHOLE = {
     "custom_function": (lambda x: Sine.apply(x.diff())[1:].square().sum(), "Sine"),
     "function_in_numpy": (lambda x: torch.mul(*Circle.apply(np.ones(N), x)[1:]).sum(), "Circle"),
     "sparse_maximum": (lambda x: torch.sparse.mm(LINKS, x[:, None], "amax").sum() ** 2, "sparse"),
+    "output_without_gradient": (lambda x: torch.mul(*SquareAndSign.apply(x)).sum(), "AndSign"),
     "second_output": (lambda x: torch.linalg.lu(x.view(6, 4)).U.square().sum(), "lu"),
     "complex": (lambda x: torch.complex(x[1:], x[:-1]).exp().abs().sum(), "complex"),
     "wide_maximum": (lambda x: x.repeat(3).sin().logsumexp(0), "logsumexp"),
@@ -148,8 +162,12 @@ def test_randomness_is_drawn_anew(noisy):
     check(loss, (N,), split=warning_once("random"))
 
 
-def test_detached_weights_follow_the_point():
-    assert check(lambda x: (x.diff().square() / x[1:].detach()).sum(), (N,)).stats.max_size == 2
+@pytest.mark.parametrize("weigh", [torch.exp, Sine.apply])
+def test_detached_weights_follow_the_point(weigh):
+    def loss(x):
+        return (x.diff().square() * weigh(x[1:].detach())).sum()
+
+    assert check(loss, (N,)).stats.max_size == 2
 
 
 def test_a_logged_value_is_no_obstacle():
@@ -178,7 +196,7 @@ def test_a_network_is_one_element():
 def test_a_deep_chain_meets_the_stated_limit():
     def loss(x):
         y = x
-        for _ in range(sys.getrecursionlimit() + MAX_DEPTH):
+        for _ in range(max(sys.getrecursionlimit(), MAX_DEPTH) + 1):
             y = y.sin()
         return y.sum() + x.diff().pow(4).sum()
 
@@ -195,7 +213,9 @@ def test_a_chain_within_the_limit_splits(backend):
     assert check(loss, (N,), backend=backend).stats.max_size == 1
 
 
-def test_a_long_recurrence_with_a_term_at_each_step():
+def test_a_long_recurrence_splits_up_to_the_limit(monkeypatch):
+    monkeypatch.setattr(expansion, "MAX_DEPTH", 60)
+
     def loss(controls):
         state, total = 0, 0
         for control in controls:
@@ -203,7 +223,18 @@ def test_a_long_recurrence_with_a_term_at_each_step():
             total = total + state**2
         return total
 
-    check(loss, (MAX_DEPTH // 2,), split=warning_once("over"))
+    assert check(loss, (100,), split=warning_once("chain")).stats.n_elements > 1
+
+
+@pytest.mark.parametrize(
+    ("term", "size", "limit"),
+    [
+        (lambda x: x.view(-1, 3).prod(1).sum().sin(), 600, "over 512 variables"),
+        (lambda x: x.cumsum(0).sin().mean(), 4000, "4000 entries"),
+    ],
+)
+def test_wide_elements_meet_the_stated_limits(term, size, limit):
+    assert check(with_chain(term), (size,), split=warning_once(limit)).stats.min_size == 2
 
 
 def test_long_linear_chains_have_no_limit():
@@ -211,10 +242,18 @@ def test_long_linear_chains_have_no_limit():
         buffer = torch.ones(3, dtype=x.dtype)
         buffer[0] = x[0]
         total, constant = 0, torch.zeros_like(x).copy_(x).zero_()
-        for k in range(sys.getrecursionlimit() + MAX_DEPTH):
+        for k in range(max(sys.getrecursionlimit(), MAX_DEPTH) + 1):
             constant = constant.cos()
             total = (total + x[k % N] ** 2).clone()
         return total + (constant * x**3).sum() + buffer.square().sum()
 
     x = random(N)
     assert_agrees(split_quietly(loss, x), loss, x + 1)
+
+
+def test_a_function_that_is_differentiable_once_has_its_curvature():
+    class Once(Sine):
+        backward = staticmethod(torch.autograd.function.once_differentiable(Sine.backward))
+
+    problem = warning_once("Once")(with_chain(lambda x: Once.apply(x).square().sum()), random(N))
+    assert_agrees(problem, with_chain(lambda x: x.sin().square().sum()), random(N, seed=1))

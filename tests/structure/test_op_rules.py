@@ -175,7 +175,6 @@ def test_small_matrices(case, size):
 @pytest.mark.parametrize(
     ("name", "size"),
     [
-        ("cholesky", 9),
         ("triangular", 9),
         ("det", 4),
         ("det", 5),
@@ -453,3 +452,10 @@ def test_weight_norm():
         return F.linear(TARGET, x[:, :1] * F.normalize(x[:, 1:])).sin().sum()
 
     assert_agrees(split_quietly(fused, random(2, 4)), spelt_out, random(2, 4, seed=1))
+
+
+def test_cholesky_beyond_the_closed_form():
+    def factored(x):
+        return linalg.cholesky(positive_definite(random(9, 9)) + x[0] ** 2).diagonal()
+
+    assert holds(factored, (1,)).stats.max_size == 1

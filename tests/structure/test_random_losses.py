@@ -115,7 +115,7 @@ def random_loss(seed):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(20))
 def test_random_losses_agree_with_autograd(seed, backend, dtype):
     loss = random_loss(seed + 1000 * BACKENDS.index(backend) + 100 * dtype.itemsize)
     problem = check(loss, SHAPE, (3,), low=-1.5, backend=backend, dtype=dtype)

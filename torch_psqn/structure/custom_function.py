@@ -23,13 +23,23 @@ class CustomFunction:
             args.insert(at, argument)
         returned = self._apply(*args)
         outputs = returned if isinstance(returned, tuple | list) else [returned]
-        return [output if isinstance(output, Tensor) else torch.empty(0) for output in outputs]
+        outputs = [output if isinstance(output, Tensor) else torch.empty(0) for output in outputs]
+        for output in outputs:
+            if output.grad_fn is not None:
+                output.register_hook(_refuse_second_derivative)
+        return outputs
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CustomFunction) and self._key == other._key
 
     def __hash__(self) -> int:
         return hash(self._key)
+
+
+def _refuse_second_derivative(gradient: Tensor) -> None:
+    """Make the caller take differences: a backward pass that keeps no graph drops curvature."""
+    if torch.is_grad_enabled():
+        raise RuntimeError("a custom autograd function may not be differentiable twice")
 
 
 def _identity(argument: Any) -> Any:

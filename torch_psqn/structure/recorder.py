@@ -117,8 +117,11 @@ class _Recorder(internals.DispatchMode):
                 self._check_history(args[0])
             self._enter_function(op, args, kwargs)
             return op(*args, **kwargs)
-        if self._enter_function(op, args, kwargs):
-            return op(*args, **kwargs)
+        if (function := self._enter_function(op, args, kwargs)) is not None:
+            result = op(*args, **kwargs)
+            function.storages.update(map(_key, _tensors([result])))
+            self._pass_marks(traits, _tensors(args), result)  # For outputs without a gradient.
+            return result
         if traits.name == "index_put" and _fills_by_mask(*args):
             # As a fill, `x[x < 0] = 0` has shapes that do not depend on the mask.
             target, (mask,), value = args[:3]
@@ -252,14 +255,14 @@ class _Recorder(internals.DispatchMode):
                 remedy = "Use reverse mode (`grad`, `jacrev`), and stay on the closure's thread."
                 self._block("forward-mode autograd or another thread hid some ops", remedy)
 
-    def _enter_function(self, op: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
-        """Whether a custom autograd function is running, which is recorded as a single call."""
+    def _enter_function(self, op: Any, args: Sequence[Any], kwargs: Any) -> _FunctionCall | None:
+        """The custom autograd function that is running, if it is recorded as a single call."""
         if torch.is_grad_enabled():
-            return False
+            return None
         followed = {_key(tensor) for tensor in _tensors(args)} & self._memory.keys()
         frame = internals.running_function() if followed else None
         if frame is None:
-            return False
+            return None
         entry = next(reversed(self._functions.values()), None)
         if entry is None or entry.frame is not frame:
             entry = _FunctionCall(frame, None, set())
@@ -268,13 +271,15 @@ class _Recorder(internals.DispatchMode):
                 self._note_function(entry, *found)
         if not followed <= entry.storages:
             entry.position = None
-        return entry.position is not None
+        return None if entry.position is None else entry
 
     def _note_function(self, entry: _FunctionCall, function: Any, args: Sequence[Any]) -> None:
         replay = CustomFunction(function, args)
         tensors = [argument for argument in args if isinstance(argument, Tensor)]
         with torch.enable_grad():
             noted = [self._note(tensor, traits_of(replay), -1) for tensor in tensors]
+        if not any(isinstance(argument, View) for argument in noted):
+            return
         entry.position, entry.storages = len(self._record.calls), set(map(_key, tensors))
         self._record.calls.append(Call(replay, tuple(noted), {}, (), False))
         self._record.sites.append(_site())
@@ -287,7 +292,8 @@ class _Recorder(internals.DispatchMode):
         outputs = dict(enumerate(call.outputs))
         if outputs.get(tensor.output_nr) is not None:
             return True
-        if _key(tensor) in self._memory or not tensor.is_floating_point():
+        memory = self._memory.get(_key(tensor))
+        if (memory and memory.number is not None) or not tensor.is_floating_point():
             return False
         outputs[tensor.output_nr] = self._adopt(tensor, True, keep_contents=False)
         # The function may read data that we do not see. Its result shows when that changes.
