@@ -4,6 +4,8 @@ PYTHON ?= python3
 WORKERS ?= 2
 BIN := $(CURDIR)/.venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# pip leaves bytecode to the first import. Were it not kept, every process would compile torch.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint notebooks install clean always
 
@@ -34,7 +36,7 @@ clean:
 # An editable install: its import hook takes Python files from the tree and kernels from .venv,
 # whatever the working directory. The kept build directory makes a rebuild incremental.
 .venv/package: .venv/pins .venv/sources pyproject.toml CMakeLists.txt $(shell find csrc -type f)
-	@echo "Compiling the native kernels. The first time takes a few minutes."
+	@echo "Compiling the native kernels. The first build takes a few minutes."
 	"$(BIN)/python" -m pip install --quiet --no-build-isolation --no-deps --editable . \
 		--config-settings build-dir=.venv/build
 	touch $@
