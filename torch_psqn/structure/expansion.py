@@ -133,7 +133,7 @@ class Expander:
             raise UnsplittableError(f"ends a chain of over {MAX_DEPTH} operations", node)
         if len(support) > MAX_SLOTS:
             raise UnsplittableError(f"makes an element of over {MAX_SLOTS} variables", node)
-        if len(support & self._shared_rows) > MAX_SHARED_SLOTS:
+        if len(support) > MAX_SHARED_SLOTS and len(support & self._shared_rows) > MAX_SHARED_SLOTS:
             reason = f"has terms that all share over {MAX_SHARED_SLOTS} variables"
             raise UnsplittableError(reason, node)
 
@@ -150,15 +150,15 @@ class Expander:
         return (node.serial, key), (node, positions)
 
     def _plan(self, node: Node, positions: Positions) -> _Answer | _Plan:
+        if isinstance(node, Pointwise) and node.degree != Degree.CONSTANT:
+            needs = [(source, _broadcast(node, source, positions)) for source in node.inputs]
+            return _Plan(needs, partial(self._apply, node))
         if isinstance(node, Literal):
             return _Answer(self.program.literal(node.number), node.number == 0)
         if node.degree == Degree.CONSTANT:
             return _Answer(self.data_row(((node, positions),)), True)
         if isinstance(node, Variables):
             return self._variable(positions)
-        if isinstance(node, Pointwise):
-            needs = [(source, _broadcast(node, source, positions)) for source in node.inputs]
-            return _Plan(needs, partial(self._apply, node))
         if isinstance(node, Gathered):
             return self._plan_gather(node, positions)
         if isinstance(node, Summed):
@@ -240,7 +240,9 @@ _ONE = Constant(1.0)
 
 
 def _broadcast(node: Pointwise, source: Node, positions: Positions) -> Positions:
-    if source.size == node.size or source.degree == Degree.CONSTANT:
+    if source.size == node.size:
+        return positions
+    if source.degree == Degree.CONSTANT:
         return input_positions(node, source, positions)
     return _keeping_gaps(lambda at: Run(0, 0, count(at)), positions)
 

@@ -46,7 +46,7 @@ class Node:
         self.shape: Shape = tuple(shape)
         self.size = math.prod(shape)
         self.degree = degree
-        self.serial = next_serial()
+        self.serial = next(_serials)
 
     @property
     def ndim(self) -> int:
@@ -244,7 +244,7 @@ def pointwise(op: str, *operands: Operand, detail: Hashable = None) -> Node:
     if op == "mul" and inputs[0] is inputs[1]:
         op, inputs = "square", inputs[:1]
     shape = inputs[0].shape
-    if any([node.shape != shape for node in inputs[1:]]):
+    if len(inputs) > 1 and any([node.shape != shape for node in inputs]):
         shape = np.broadcast_shapes(*(node.shape for node in inputs))
         inputs = [node if node.size == 1 else expand(node, shape) for node in inputs]
     return Pointwise(op, inputs, shape, detail)

@@ -83,7 +83,7 @@ class Program:
             number = self._numbers[key] = len(self.rows)
             self.rows.append(Row(op, args, detail))
             varies = self.varies
-            varies.append(op == "variable" or any([varies[arg] for arg in args]))
+            varies.append(op == "variable" or True in map(varies.__getitem__, args))
         return number
 
     def literal(self, number: float) -> int:

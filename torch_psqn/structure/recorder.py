@@ -87,7 +87,8 @@ class _Recorder(internals.DispatchMode):
     def __init__(self, parameters: Sequence[Tensor]) -> None:
         super().__init__()
         self._parameters = {id(parameter) for parameter in parameters}
-        self._memory: dict[Any, _Memory] = {}
+        self._filed: dict[Any, _Memory] = {}
+        self._unfiled: list[tuple[Tensor, View]] = []
         self._marks: dict[int, Obstacle] = {}
         self._leaks: list[tuple[int, Obstacle]] = []
         self._first_autograd_node = internals.next_autograd_node()
@@ -102,6 +103,14 @@ class _Recorder(internals.DispatchMode):
             if parameter.is_floating_point():
                 self._seen[id(parameter)] = parameter, self._record.parameters[-1]
         self._parameter_storages = len(self._record.storages)
+
+    @property
+    def _memory(self) -> dict[Any, _Memory]:
+        """The storages that we follow. Looking one up is slow, so the short cut puts that off."""
+        while self._unfiled:
+            tensor, view = self._unfiled.pop()
+            self._filed[_key(tensor)] = _Memory(tensor, view.storage, differentiable=True)
+        return self._filed
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -161,7 +170,14 @@ class _Recorder(internals.DispatchMode):
             else argument
             for position, argument in enumerate(args)
         ]
-        output = self._note_output(result, traits, True)
+        output: View | None
+        if (dtype := result.dtype).is_floating_point:
+            output = View(len(record.storages), tuple(result.shape), result.stride(), 0)
+            record.storages.append(Storage(result.numel(), dtype, None))
+            seen[id(result)] = entry = result, output
+            self._unfiled.append(entry)
+        else:
+            output = self._note_output(result, traits, True)
         record.calls.append(Call(op, tuple(noted), {}, (output,), False))
         record.sites.append(_site())
         return result
@@ -214,6 +230,9 @@ class _Recorder(internals.DispatchMode):
         return record
 
     def _add_root(self, root: Tensor) -> None:
+        if id(root) in self._seen and root.numel() == 1 and not internals.has_custom_backward(root):
+            self._record.roots.append(self._seen[id(root)][1])
+            return
         self._check_history(root)
         memory = self._memory.get(_key(root))
         if memory is not None and memory.number is not None and root.numel() == 1:
