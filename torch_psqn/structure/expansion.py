@@ -38,6 +38,8 @@ MAX_DEPTH = 1000
 MAX_SLOTS = 512
 # Elements that all read this many of the same variables are a dense model, such as a network.
 MAX_SHARED_SLOTS = 64
+# A term of so few operations is held to these limits once, when it is complete.
+_SMALL_TERM = 32
 
 Request = tuple[Node, Positions]
 # A data column is the sum of some requests to constants, which leave gaps for each other.
@@ -92,7 +94,8 @@ class Expander:
                 elif key in plans:
                     keys, plan = plans[key]
                     answer = plan.finish([answers[needed] for needed in keys])
-                    self._check_size(answer.row, request[0])
+                    if len(plans) > _SMALL_TERM or len(pending) == 1:
+                        self._check_size(answer.row, request[0])
                     answers[key] = answer
                     pending.pop()
                 elif key in self._failures:
@@ -104,9 +107,9 @@ class Expander:
                     reason = f"needs over {MAX_REQUESTS} operations per element"
                     raise UnsplittableError(reason, node)
                 else:
-                    needs = [self._keyed(need) for need in outcome.needs]
+                    needs = list(map(self._keyed, outcome.needs))
                     plans[key] = [needed for needed, _ in needs], outcome
-                    pending += reversed(needs)
+                    pending += needs[::-1]
         except UnsplittableError as error:
             # Else each later step of a long recurrence would walk all the way back to the cause.
             self._failures.update({key: error for key in plans if key not in answers})
@@ -146,6 +149,8 @@ class Expander:
         while isinstance(node, Strided) and node.degree != Degree.CONSTANT:
             positions = _keeping_gaps(node.locate, positions)
             node = node.source
+        if isinstance(positions, Run):
+            return (node.serial, positions), (node, positions)
         key, positions = self._interner.intern(positions)
         return (node.serial, key), (node, positions)
 

@@ -45,6 +45,8 @@ class Graph:
         self.results: list[list[Node | None]] = []
         self._constants: dict[int, Constant] = {}
         self._memory: dict[int, _Contents] = {}
+        # Storages written just once. Most never need their layout worked out.
+        self._fresh: dict[int, tuple[View, Node]] = {}
         self._first_serials: list[int] = []
         self._watchers: list[Watcher] = []
         start = 0
@@ -55,7 +57,8 @@ class Graph:
         with collecting_watchers(self._watchers):
             for call in record.calls:
                 self._lower(call)
-        self.roots = [self._contents(view.storage).read(view) for view in record.roots]
+        self.roots = [self._operand(view, {}) for view in record.roots]
+        self._fresh.clear()
         self._memory.clear()
 
     def call_of(self, node: Node) -> int:
@@ -91,7 +94,10 @@ class Graph:
                     node = 1 - pointwise("eq", node, 0)
                 if node.degree == Degree.CONSTANT:  # Else a chain of these has any depth.
                     node = derived(node)
-                self._contents(view.storage).write(view, node)
+                if call.in_place or view.storage in self._memory or view.storage in self._fresh:
+                    self._contents(view.storage).write(view, node)
+                else:
+                    self._fresh[view.storage] = view, node
             results.append(node if view else None)
         self.results.append(results)
 
@@ -107,12 +113,15 @@ class Graph:
         rule = rule_for(traits_of(call.op).name, call.op)
         current_dtype.set(dtype)
         reads: dict[View, Node] = {}
-        kwargs = {name: self._operand(value, reads) for name, value in call.kwargs.items()}
+        kwargs = call.kwargs and {k: self._operand(v, reads) for k, v in call.kwargs.items()}
         produced = rule(*[self._operand(argument, reads) for argument in call.args], **kwargs)
         return [produced] if isinstance(produced, Node) else produced
 
     def _operand(self, argument: Any, reads: dict[View, Node]) -> Any:
         if isinstance(argument, View):
+            written = self._fresh.get(argument.storage)
+            if written is not None and written[0] == argument:
+                return written[1]
             if argument not in reads:  # One node for both factors lets r * r be seen as a square.
                 reads[argument] = self._contents(argument.storage).read(argument)
             return reads[argument]
@@ -143,6 +152,8 @@ class Graph:
             else:
                 before = self._constant(initial) if initial else _UNWRITTEN
             self._memory[number] = _Contents(size, before)
+            if number in self._fresh:
+                self._memory[number].write(*self._fresh.pop(number))
         return self._memory[number]
 
 

@@ -1,6 +1,7 @@
 """Scalar programs: the arithmetic of one element, as a table of rows without repetition."""
 
 from collections.abc import Callable, Container, Hashable, Iterable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -93,16 +94,16 @@ class Program:
         """The rows that `outputs` need, arguments first, in an order set by the formula alone."""
         order: list[int] = []
         seen: set[int] = set()
-        pending = [(output, False) for output in reversed(list(outputs))]
+        pending = list(outputs)[::-1]
         while pending:
-            number, ready = pending.pop()
-            if ready:
-                order.append(number)
+            number = pending.pop()
+            if number < 0:  # Its arguments are done.
+                order.append(~number)
             elif number not in seen:
                 seen.add(number)
-                pending.append((number, True))
+                pending.append(~number)
                 if number not in ends:
-                    pending += [(arg, False) for arg in reversed(self.rows[number].args)]
+                    pending += self.rows[number].args[::-1]
         return order
 
     def is_linear(self, number: int) -> bool:
@@ -135,13 +136,19 @@ def cut_out(program: Program, outputs: Sequence[int]) -> tuple[Formula, list[int
     """The formula of `outputs`, with the slots and the data columns of `program` that it uses."""
     renumbered: dict[int, int] = {}
     used: dict[str, list[int]] = {"variable": [], "data": []}
-    rows: list[Row] = []
+    rows: list[tuple[str, tuple[int, ...], Any]] = []
     for number in program.reachable(outputs):
         op, args, detail = program.rows[number]
         if op in used:
             used[op].append(detail)
             detail = len(used[op]) - 1
         renumbered[number] = len(rows)
-        rows.append(Row(op, tuple([renumbered[arg] for arg in args]), detail))
-    formula = Formula(tuple(rows), tuple(renumbered[output] for output in outputs))
+        rows.append((op, tuple(map(renumbered.__getitem__, args)), detail))
+    formula = _formula(tuple(rows), tuple(renumbered[output] for output in outputs))
     return formula, used["variable"], used["data"]
+
+
+@lru_cache(maxsize=16)
+def _formula(rows: tuple[tuple[Any, ...], ...], outputs: tuple[int, ...]) -> Formula:
+    """The terms of a Python loop ask for the same few formulas again and again."""
+    return Formula(tuple(Row(*row) for row in rows), outputs)
