@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache, partial, reduce
 from ..structure.least_squares import find_products
 from ..structure.program import COMPARISONS, Formula
 from .arithmetic import Arithmetic
+from .protocol import Curvature
 
 # Entries of a symmetric matrix by (slot, slot) in order.
 Entries = dict[tuple[int, int], int]
@@ -38,6 +39,22 @@ class Derivatives:
 
     @cached_property
     def hessian(self) -> Entries:
+        return self._push_edges(convex=False)
+
+    @cached_property
+    def convexified(self) -> Entries:
+        """The Hessian without any op's mixed or negative curvature, so never indefinite."""
+        return self._push_edges(convex=True)
+
+    def halved(self, curvature: Curvature, pairs: list[tuple[int, int]]) -> list[int]:
+        """The entries of an element's matrix at `pairs`, with the diagonal halved."""
+        program = self.program
+        entries = getattr(self, {"exact": "hessian"}.get(curvature, curvature.replace("-", "_")))
+        return [
+            program.scale(0.5 if a == b else 1, entries.get((a, b), program.zero)) for a, b in pairs
+        ]
+
+    def _push_edges(self, convex: bool) -> Entries:
         """By edge pushing (Gower and Mello, 2012), which exploits symmetry and sparsity."""
         program = self.program
         # weights[i][j], for j <= i, is the second derivative in rows i and j as if they were free.
@@ -66,7 +83,11 @@ class Derivatives:
                 for other, times_other in edges[:first]:
                     add_both_ways(arg, other, times_other(times_slope(own)))
             for i, j, curvature in program.curvatures(row):
-                add(i, j, program.mul(self._adjoints.get(row, program.zero), curvature))
+                weight = program.mul(self._adjoints.get(row, program.zero), curvature)
+                if not convex:
+                    add(i, j, weight)
+                elif i == j and weight != program.zero:
+                    add(i, j, program.of("max", weight, program.zero))
         slot = self._slot_of
         return {(slot[i], slot[j]): entry for i in slot for j, entry in weights[i].items()}
 

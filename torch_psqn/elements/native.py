@@ -50,13 +50,7 @@ class NativeElements(Elements):
         return self._gradient().store(z, *self._constants)
 
     def assembler(self, curvature: Curvature, slots: Tensor, size: int) -> Assembler:
-        derivatives, program = self._derivatives, self._derivatives.program
-        entries = derivatives.hessian if curvature == "exact" else derivatives.gauss_newton
-        outputs = [
-            program.scale(0.5 if a == b else 1, entries.get((a, b), program.zero))
-            for a, b in self.group.pairs
-        ]
-        kernel = self._lazy(outputs, slots, size)
+        kernel = self._lazy(self._derivatives.halved(curvature, self.group.pairs), slots, size)
         return lambda z, out: kernel().scatter(z, *self._constants, out)
 
     def _lazy(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..structure.group import Group
 
-Curvature = Literal["exact", "gauss-newton"]
+Curvature = Literal["exact", "gauss-newton", "convexified"]
 # Adds the element matrices at z to the values of a sparse matrix.
 Assembler = Callable[[Tensor, Tensor], None]
 

@@ -2,8 +2,11 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
+
+_PROBES = 3
 
 
 def by_autograd(loss: Callable[[Tensor], Tensor]) -> Callable[[Tensor], "Evaluated"]:
@@ -68,6 +71,7 @@ class WholeElement:
     def forget(self) -> None:
         """Drop what was computed with the old constants."""
         self._last: tuple[Tensor, Evaluated] | None = None
+        self._row_norms: tuple[Tensor, Tensor] | None = None
 
     def remember(self, x: Tensor, evaluated: Evaluated) -> None:
         self._last = x, evaluated
@@ -77,6 +81,14 @@ class WholeElement:
             self._last = None  # Frees the old graph first.
             self._last = x, self._evaluate(x)
         return self._last[1]
+
+    def row_norms(self, x: Tensor) -> Tensor:
+        """A positive stand-in for the Hessian's diagonal, from products with vectors of signs."""
+        if self._row_norms is None or self._row_norms[0] is not x:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(x)))
+            products = [self.hessian_product(x, probe) for probe in torch.from_numpy(signs).to(x)]
+            self._row_norms = x, torch.stack(products).abs().mean(0).nan_to_num(0, 0)
+        return self._row_norms[1]
 
     def hessian_product(self, x: Tensor, v: Tensor) -> Tensor:
         product = self.at(x).hessian_product(v)

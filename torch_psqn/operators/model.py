@@ -1,7 +1,7 @@
 """The model Hessian of a whole loss: a sum of assembled and matrix-free parts."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -35,7 +35,7 @@ class Model:
         self._count_product = count_product
         self._plan = plan = plan_for(loss, options)
         self._x, self._is_current = x, False
-        self._prefers_exact = False
+        self._prefers_exact = self.starts_exact = any(c.kind == "convexified" for c in plan.groups)
         self._projection: Projection | None = None
         self._learnt = self._learnt_parts(x, _starting_scale(x, gradient, options))
         self._derived = [
@@ -85,15 +85,13 @@ class Model:
         return any(choice.may_become_exact for _, choice in self._derived)
 
     def prefer_exact(self, exact: bool) -> None:
-        """Use exact Hessians in place of Gauss-Newton matrices, where those were our choice."""
+        """Use exact Hessians in place of their convex stand-ins, where those were our choice."""
         if exact != self._prefers_exact:
             self._prefers_exact, self._is_current = exact, False
 
     def _curvatures(self) -> list[Curvature]:
         return [
-            "exact"
-            if c.kind == "exact" or (c.may_become_exact and self._prefers_exact)
-            else "gauss-newton"
+            "exact" if c.may_become_exact and self._prefers_exact else cast(Curvature, c.kind)
             for _, c in self._derived
         ]
 
@@ -121,12 +119,14 @@ class Model:
         return result
 
     def diagonal(self) -> Tensor:
-        """Without the part, if any, of which only Hessian products are known."""
         values = self._values()
         projection = self._projected()
         if projection is None:
-            return values.index_select(0, self._assembly.pattern.diagonal)
-        return projection.diagonal(values)
+            diagonal = values.index_select(0, self._assembly.pattern.diagonal)
+        else:
+            diagonal = projection.diagonal(values)
+        whole = self._exact_whole
+        return diagonal if whole is None else diagonal + whole.row_norms(self._x)
 
     @property
     def matrix_work(self) -> float | None:
@@ -142,8 +142,11 @@ class Model:
 
     def matrix(self) -> Tensor:
         """Values on `pattern`. A part that is not assembled gives its diagonal alone."""
-        projection = self._projected()
-        return self._values() if projection is None else projection.values(self._values())
+        projection, whole = self._projected(), self._exact_whole
+        values = self._values() if projection is None else projection.values(self._values())
+        if whole is None:
+            return values
+        return values.index_add(0, self.pattern().diagonal, whole.row_norms(self._x))
 
     @property
     def is_invertible(self) -> bool:
@@ -200,7 +203,8 @@ class Model:
         sizes = [elements.index.numel() for elements in self.loss.groups]
         choice = plan.groups[sizes.index(max(sizes))] if sizes else plan.whole or NAMED["newton"]
         if choice.may_become_exact:
-            return "newton" if self._prefers_exact else "gauss-newton"
+            is_newton = self._prefers_exact or choice.kind == "convexified"
+            return "newton" if is_newton else "gauss-newton"
         return next(name for name, named in NAMED.items() if named == choice)
 
     def state_dict(self) -> dict[str, Any]:

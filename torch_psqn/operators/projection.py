@@ -72,7 +72,10 @@ class Projection:
         product = (self._extension.T @ matrix @ self._extension).tocsr()
         product.sort_indices()
         pattern = self.pattern
-        found = product[pattern.rows().numpy(force=True), pattern.indices.numpy(force=True)]
+        # Copies, since SciPy sets the flags of its indices, which torch's memory may refuse.
+        found = product[
+            tuple(a.numpy(force=True).copy() for a in (pattern.rows(), pattern.indices))
+        ]
         return torch.from_numpy(found).to(values)
 
 

@@ -11,7 +11,7 @@ from .limited_memory import LimitedMemoryOperator
 
 
 class Choice(NamedTuple):
-    kind: str  # exact, gauss-newton, dense or limited-memory
+    kind: str  # exact, gauss-newton, convexified, dense or limited-memory
     rule: str = ""  # Of a quasi-Newton kind.
     may_become_exact: bool = False
 
@@ -85,7 +85,8 @@ def _automatic(loss: SplitLoss, options: ModelOptions) -> Plan:
     whole = None
     if loss.whole is not None:
         is_small = len(loss.whole.variables) <= _WIDEST_DENSE_WHOLE
-        if not loss.groups and not is_small:
+        # Terms of one variable, such as weight decay, add no structure to a dense model.
+        if not is_small and all(elements.group.n_slots == 1 for elements in loss.groups):
             return Plan([], None, UNSTRUCTURED["lbfgs-tr"])
         whole = NAMED["pbfgs"] if not loss.groups else EXACT
     plan = Plan([_best(elements) for elements in loss.groups], whole)
@@ -110,7 +111,7 @@ def _best(elements: Elements) -> Choice:
     if group.products and group.n_slots <= _WIDEST_GAUSS_NEWTON:
         return Choice("gauss-newton", may_become_exact=exact_is_cheap)
     if exact_is_cheap:
-        return EXACT
+        return Choice("convexified", may_become_exact=True)
     return NAMED["pse" if group.n_slots <= _WIDEST_DENSE else "plse"]
 
 

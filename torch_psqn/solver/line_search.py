@@ -1,6 +1,7 @@
-"""Try a step on the loss itself, and shorten or lengthen it."""
+"""Try a step on the loss itself, and bend, shorten or lengthen it."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -11,96 +12,129 @@ from .objective import Objective, Point
 from .subproblem import Step
 
 # The paper's η₁, and its authors' limit on backtracking.
-ACCEPTED_RATIO = 1e-4
+_ACCEPTED_RATIO = 1e-4
 _BACKTRACKS = 10
-_EXTENSIONS = 5
-import os
-
-P = lambda k, d: float(os.environ.get(k, d))
-# Above this ratio, the parabola through the loss is still falling at one and a half steps.
-_RATIO_TO_EXTEND = P("EXT", 1.25)
+_RATIO_TO_BEND = 0.5
+# Above this ratio, the parabola through the loss is lower at the longer step.
+_RATIO_TO_EXTEND = 1.25
+_EXTENSION, _EXTENSIONS = 1.6, 5
 
 
 class Trial(NamedTuple):
     point: Point | None  # None if every length was rejected.
-    length: float  # As a multiple of the step: the accepted one, or the last that was tried.
+    length: float  # As a multiple of the step: the accepted one, or the next that was due.
     ratio: float  # Actual over predicted decrease, for the whole step.
-    decrease: float
+    decrease: float = 0.0
+    is_above_noise: bool = False
+    is_bent: bool = False
+
+
+class _Probe(NamedTuple):
+    x: Tensor
+    length: float
+    values: tuple[float, float]
+    decrease: float  # -inf where the loss is not finite.
+    gradient: Tensor | None = None  # Known if round-off hid the decrease.
 
 
 class LineSearch:
-    """`shrink` is the factor of each backtrack. With None it is fitted, and steps may grow too."""
+    """`noise` is the round-off of the loss. At most `evaluations` values are computed."""
 
     def __init__(
-        self, objective: Objective, box: Box | None, start: Point, step: Step, noise: float
+        self,
+        objective: Objective,
+        box: Box | None,
+        start: Point,
+        step: Step,
+        noise: float,
+        evaluations: float,
     ) -> None:
         self._objective, self._box = objective, box
-        self._start, self._step, self._noise = start, step, noise
+        self._start, self._step = start, step
+        self._noise, self._evaluations = 10 * noise, evaluations
+        self._bend: Tensor | None = None
 
-    def run(self, shrink: float | None, evaluations: float) -> Trial:
-        step, length, first_ratio = self._step, 1.0, None
-        if not step.predicted() > 0:
-            return Trial(None, length, -math.inf, 0.0)
-        for tried in range(1, int(min(_BACKTRACKS + 1, evaluations)) + 1):
-            x = self._along(length)
-            if torch.equal(x, self._start.x):
+    def run(self, shrink: float | None, bend: Callable[[], Tensor | None]) -> Trial:
+        """Backtrack by `shrink`. With None the factor is fitted, and the step may grow or bend."""
+        probe = self._probe(1.0) if self._step.predicted() > 0 else None
+        if probe is None:
+            return Trial(None, 1.0, -math.inf)
+        may_adapt = shrink is None and probe.gradient is None
+        if may_adapt and -math.inf < self._ratio(probe) < _RATIO_TO_BEND:
+            probe = self._bent(probe, bend())
+        ratio = self._ratio(probe)
+        if may_adapt and ratio > _RATIO_TO_EXTEND:
+            probe = self._extended(probe)
+        for backtracks in range(_BACKTRACKS + 1):
+            if (point := self._accepted(probe)) is not None:
+                flags = probe.gradient is None, self._bend is not None
+                return Trial(point, probe.length, ratio, probe.decrease, *flags)
+            length = min(probe.length, 1.0) * (shrink or self._fitted(probe))
+            probe = self._probe(length) if backtracks < _BACKTRACKS else None
+            if probe is None:
                 break
-            values, gradient, decrease = self._evaluate(x, length)
-            ratio = decrease / step.predicted(length) if step.predicted(length) > 0 else -math.inf
-            first_ratio = ratio if first_ratio is None else first_ratio
-            if ratio >= ACCEPTED_RATIO:
-                if shrink is None and gradient is None and tried == 1 and ratio > _RATIO_TO_EXTEND:
-                    length, x, values = self._extended(x, values, evaluations - tried)
-                    decrease = self._start.value - values[0]
-                gradient = self._objective.gradient(x) if gradient is None else gradient
-                if is_finite(projected_gradient(self._box, x, gradient)):
-                    return Trial(Point(x, *values, gradient), length, first_ratio, decrease)
-                length, decrease, first_ratio = min(length, 1.0), -math.inf, -math.inf
-            length *= self._fitted(length, decrease) if shrink is None else shrink
-        return Trial(None, length, -math.inf if first_ratio is None else first_ratio, 0.0)
+        return Trial(None, length, min(ratio, 0.0))
+
+    def _ratio(self, probe: _Probe) -> float:
+        predicted = self._step.predicted(min(probe.length, 1.0))
+        return probe.decrease / predicted if predicted > 0 else -math.inf
+
+    def _accepted(self, probe: _Probe) -> Point | None:
+        if not self._ratio(probe) >= _ACCEPTED_RATIO:
+            return None
+        gradient = self._objective.gradient(probe.x) if probe.gradient is None else probe.gradient
+        is_usable = is_finite(projected_gradient(self._box, probe.x, gradient))
+        return Point(probe.x, *probe.values, gradient) if is_usable else None
+
+    def _probe(self, length: float) -> _Probe | None:
+        """None if the point does not move, or no evaluation is left."""
+        start, x = self._start, self._along(length)
+        if self._evaluations < 1 or torch.equal(x, start.x):
+            return None
+        self._evaluations -= 1
+        values = self._objective.value(x) if is_finite(x) else (math.nan, math.nan)
+        decrease = start.value - values[0]
+        if not math.isfinite(decrease):
+            return _Probe(x, length, values, -math.inf)
+        if length > 1 or max(abs(decrease), self._step.predicted(length)) > self._noise:
+            return _Probe(x, length, values, decrease)
+        # The two values differ by round-off. The trapezoid rule on the slopes has no such limit.
+        gradient, move = self._objective.gradient(x), x - start.x
+        decrease = -float(torch.where(move == 0, 0, start.gradient + gradient).dot(move)) / 2
+        return _Probe(
+            x, length, values, decrease if math.isfinite(decrease) else -math.inf, gradient
+        )
 
     def _along(self, length: float) -> Tensor:
         x = self._step.end
-        if length != 1:
+        if length != 1 or self._bend is not None:
             x = torch.add(self._start.x, self._step.vector, alpha=length)
+            x = x if self._bend is None else x.add_(self._bend, alpha=length**2)
             x = x if self._box is None else self._box.project(x)
         return self._objective.representable(x)
 
-    def _evaluate(
-        self, x: Tensor, length: float
-    ) -> tuple[tuple[float, float], Tensor | None, float]:
-        values = self._objective.value(x) if is_finite(x) else (math.nan, math.nan)
-        decrease = self._start.value - values[0]
-        if not math.isfinite(decrease):
-            return values, None, -math.inf
-        if max(abs(decrease), self._step.predicted(length)) > self._noise:
-            return values, None, decrease
-        # The two values differ by round-off. The trapezoid rule on the slopes has no such limit.
-        gradient = self._objective.gradient(x)
-        move = x - self._start.x
-        slopes = torch.where(move == 0, 0, self._start.gradient + gradient)
-        return values, gradient, -float(slopes.dot(move)) / 2
+    def _bent(self, straight: _Probe, bend: Tensor | None) -> _Probe:
+        self._bend = bend
+        bent = None if bend is None else self._probe(1.0)
+        if bent is not None and bent.decrease > straight.decrease:
+            return bent
+        self._bend = None
+        return straight
 
-    def _fitted(self, length: float, decrease: float) -> float:
-        """The minimum of the parabola through what is known, within safe limits."""
-        if not math.isfinite(decrease):
-            return P("NF", 0.5)
-        fall = -length * self._step.slope
-        return (
-            min(max(fall / (2 * (fall - decrease)), P("LO", 0.25)), 0.5) if fall > decrease else 0.5
-        )
-
-    def _extended(
-        self, x: Tensor, values: tuple[float, float], evaluations: float
-    ) -> tuple[float, Tensor, tuple[float, float]]:
-        length = 1.0
-        for _ in range(int(min(_EXTENSIONS, evaluations))):
-            further = self._along(P("GROW", 1.6) * length)
-            found = self._objective.value(further)
-            if not -math.inf < found[0] < values[0]:
+    def _extended(self, probe: _Probe) -> _Probe:
+        for _ in range(_EXTENSIONS):
+            further = self._probe(_EXTENSION * probe.length)
+            if further is None or further.decrease <= probe.decrease:
                 break
-            length, x, values = P("GROW", 1.6) * length, further, found
-        return length, x, values
+            probe = further
+        return probe
+
+    def _fitted(self, probe: _Probe) -> float:
+        """The minimum of the parabola through what is known, within safe limits."""
+        fall = -probe.length * self._step.slope
+        if not -math.inf < probe.decrease < fall:
+            return 0.5
+        return min(max(fall / (2 * (fall - probe.decrease)), 0.25), 0.5)
 
 
 def is_finite(vector: Tensor) -> bool:

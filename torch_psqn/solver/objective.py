@@ -26,6 +26,10 @@ class Curvature(Protocol):
         """Whether `prefer_exact` has any effect."""
 
     @property
+    def starts_exact(self) -> bool:
+        """Whether to try exact Hessians before their convex stand-ins."""
+
+    @property
     def matrix_work(self) -> float | None:
         """Multiplications that `matrix` needs beyond assembly; None if there is no matrix."""
 
@@ -46,7 +50,7 @@ class Curvature(Protocol):
         """B⁻¹r, or None unless B is positive definite."""
 
     def prefer_exact(self, exact: bool) -> None:
-        """Use exact Hessians in place of Gauss-Newton matrices, or go back."""
+        """Use exact Hessians in place of Gauss-Newton or convexified matrices, or go back."""
 
 
 class Objective(Protocol):

@@ -7,7 +7,10 @@ from typing import NamedTuple
 from ..options import Options
 from .line_search import Trial
 from .objective import Point
+from .scaling import Scaling
 from .subproblem import Step
+
+_WINDOW = 12
 
 
 class Stop(NamedTuple):
@@ -15,12 +18,28 @@ class Stop(NamedTuple):
     message: str
 
 
-class Levels(NamedTuple):
-    """Sizes at a point, in the units of the loss, by which a decrease is judged."""
+class Outcome(NamedTuple):
+    """An iteration, as the tests see it. `point` and `grad_norm` are those after it."""
 
-    noise: float  # The round-off of the loss.
-    resolution: float  # What rounding the variables costs at a minimum.
-    steepest: float  # What a step along the scaled gradient would gain.
+    point: Point
+    grad_norm: float
+    step: Step
+    trial: Trial
+    scaling: Scaling
+    is_free: bool  # The region did not hold the step back.
+    is_learnt: bool
+    noise: float
+    resolution: float
+
+    @property
+    def size(self) -> float:
+        """Of the loss, without any constant in it."""
+        return min(abs(self.point.value), self.point.magnitude)
+
+    def gradient_gain(self) -> float:
+        """What the variables would gain, each alone. No region or solve can hide that."""
+        gradient = self.scaling.gradient.double()
+        return float((gradient / self.scaling.curvatures).dot(gradient)) / 2
 
 
 @dataclass
@@ -31,46 +50,66 @@ class Stopping:
     first_norm: float
     first_magnitude: float
     first_reach: float  # The largest variable at the start, or 1.
+    small_steps: int = 0
+    gains: tuple[float, ...] = ()
     lowest_norm: float = math.inf
     gained: float = 0.0  # Since the last clear progress,
     idle: int = 0  # which was this many iterations ago.
-    small_steps: int = 0
 
     @property
     def farthest(self) -> float:
         """No variable goes this far on a loss that has a minimum."""
-        return self.first_reach * (1e20 if self.eps < 1e-10 else 1e12)
+        return self.first_reach * (1e20 if self._is_double else 1e12)
+
+    @property
+    def _is_double(self) -> bool:
+        return self.eps < 1e-10
 
     def at_point(self, point: Point, norm: float, largest: float, options: Options) -> Stop | None:
         """`norm` and `largest` are the 2-norm and the max-norm of the projected gradient."""
-        if options.f_target is not None and point.value <= options.f_target:
-            return Stop(
-                "target",
-                f"The loss {point.value:.9g} is at or below f_target={options.f_target:g}.",
-            )
+        if not (math.isfinite(point.value) and math.isfinite(norm)):
+            return non_finite_start(point)
+        return (
+            _target(point, options)
+            or self._small_gradient(norm, largest, options)
+            or self._vanished_loss(point, norm, options)
+            or self._unbounded(point)
+        )
+
+    def after_step(self, outcome: Outcome, options: Options) -> Stop | None:
+        by_default = self._small_promise(outcome) or self._creeping(outcome)
+        return (
+            (by_default if options.uses_default_test else None)
+            or _small_change(outcome, options)
+            or self._no_progress(outcome, options)
+        )
+
+    def _small_gradient(self, norm: float, largest: float, options: Options) -> Stop | None:
         limit = max((options.gtol or 0) * self.first_norm, options.gatol or 0)
         if norm <= limit:
             return Stop("converged", f"The gradient norm {norm:.3g} is at or below {limit:.3g}.")
-        if largest <= (options.tolerance_grad or 0):
-            return Stop(
-                "converged",
-                f"The largest gradient entry {largest:.3g} is at or below "
-                f"tolerance_grad={options.tolerance_grad:g}.",
-            )
-        vanished = self.eps**2 * min(self.first_magnitude, 1)
-        if (
-            options.uses_default_test
-            and point.magnitude <= vanished
-            and self.first_norm * self.eps > norm
-        ):
-            return Stop(
-                "converged",
-                f"The loss's terms fell from {self.first_magnitude:.3g} to {point.magnitude:.3g}, "
-                "which is zero within round-off.",
-            )
-        return self._unbounded(point) if point.value < 0 else None
+        if largest > (options.tolerance_grad or 0):
+            return None
+        return Stop(
+            "converged",
+            f"The largest gradient entry {largest:.3g} is at or below "
+            f"tolerance_grad={options.tolerance_grad:g}.",
+        )
+
+    def _vanished_loss(self, point: Point, norm: float, options: Options) -> Stop | None:
+        """Relative tests never hold on the way to a minimum of 0 at 0, or to exp(-∞)."""
+        is_zero = point.magnitude <= self.eps**2 * min(self.first_magnitude, 1)
+        if not (options.uses_default_test and is_zero and norm < self.eps * self.first_norm):
+            return None
+        return Stop(
+            "converged",
+            f"The loss's terms fell from {self.first_magnitude:.3g} to {point.magnitude:.3g}, "
+            "which is zero within round-off.",
+        )
 
     def _unbounded(self, point: Point) -> Stop | None:
+        if point.value >= 0:
+            return None
         reach = float(point.x.abs().max())
         deepest = (self.first_magnitude + self.first_norm * self.first_reach) / self.eps**2
         if reach < self.farthest and point.value > -deepest:
@@ -81,59 +120,51 @@ class Stopping:
             f"size {reach:.3g}. Check its signs, or add bounds or a regulariser.",
         )
 
-    def after_step(
-        self,
-        point: Point,
-        norm: float,
-        step: Step,
-        trial: Trial,
-        levels: Levels,
-        is_learnt: bool,
-        options: Options,
-    ) -> Stop | None:
-        """`point` and `norm` are those after the step."""
-        is_whole = step.first.ending == "solved" and step.damping <= -step.slope / 2
-        promised = step.first.decrease + step.damping / 2
-        size = min(abs(point.value), point.magnitude)
-        limit = max(self._relative_decrease * size, levels.resolution)
-        self.small_steps = self.small_steps + 1 if is_whole and promised <= limit else 0
+    def _small_promise(self, outcome: Outcome) -> Stop | None:
+        promised = outcome.step.first.decrease + outcome.step.damping / 2
+        limit = max((1e-14 if self._is_double else 1e-9) * outcome.size, outcome.resolution)
+        is_small = outcome.is_free and promised <= limit and outcome.gradient_gain() <= 100 * limit
+        self.small_steps = self.small_steps + 1 if is_small else 0
         # A learnt model can be too stiff for a while, and so promise too little.
-        if options.uses_default_test and self.small_steps >= (5 if is_learnt else 2):
-            return Stop(
-                "converged",
-                f"A full step would decrease the loss by {promised:.3g}, at or below {limit:.3g}.",
-            )
-        if is_whole and trial.point is not None and trial.length >= 1 and options.tolerance_change:
-            change = min(trial.decrease, trial.length * float(step.vector.abs().max()))
-            if change <= options.tolerance_change:
-                return Stop(
-                    "converged",
-                    f"A full step changed the loss or the variables by {change:.3g}, at or below "
-                    f"tolerance_change={options.tolerance_change:g}.",
-                )
-        return self._no_progress(norm, trial, levels, is_learnt, options)
+        if self.small_steps < (5 if outcome.is_learnt else 2):
+            return None
+        return Stop(
+            "converged",
+            f"A full step would decrease the loss by {promised:.3g}, at or below {limit:.3g}.",
+        )
 
-    @property
-    def _relative_decrease(self) -> float:
-        return 1e-14 if self.eps < 1e-10 else 1e-9
+    def _creeping(self, outcome: Outcome) -> Stop | None:
+        """Some losses have an infimum and no minimum, as when a landmark drifts to infinity."""
+        gains = self.gains = (*self.gains[1 - 2 * _WINDOW :], outcome.trial.decrease)
+        if outcome.is_learnt or len(gains) < 2 * _WINDOW:
+            return None
+        earlier, later = sum(gains[:_WINDOW]), sum(gains[_WINDOW:])
+        limit = max(1e-8, 10 * self.eps) * outcome.size
+        if not earlier / 10 < later <= min(earlier, limit) or outcome.gradient_gain() > limit:
+            return None
+        return Stop(
+            "converged",
+            f"The last {_WINDOW} iterations decreased the loss by {later:.3g}, at or below "
+            f"{limit:.3g}, and the gains are shrinking.",
+        )
 
-    def _no_progress(
-        self, norm: float, trial: Trial, levels: Levels, is_learnt: bool, options: Options
-    ) -> Stop | None:
-        self.gained += trial.decrease
+    def _no_progress(self, outcome: Outcome, options: Options) -> Stop | None:
+        norm = outcome.grad_norm
+        self.gained += outcome.trial.decrease
         self.idle += 1
-        if self.gained > levels.noise or norm < 0.9 * self.lowest_norm:
+        if self.gained > outcome.noise or norm < 0.9 * self.lowest_norm:
             self.gained, self.idle, self.lowest_norm = 0.0, 0, min(norm, self.lowest_norm)
-        is_round_off = levels.steepest <= 100 * levels.noise
-        patience = 40 if is_learnt else 5 if is_round_off and options.uses_default_test else 15
-        if self.idle < patience:
+        if self.idle < (40 if outcome.is_learnt else 5):
             return None
         facts = (
             f"The last {self.idle} iterations decreased the loss by {self.gained:.3g}, within its "
-            f"round-off of {levels.noise:.3g}; the gradient norm is {norm:.3g}."
+            f"round-off of {outcome.noise:.3g}; the gradient norm is {norm:.3g}."
         )
+        is_round_off = outcome.gradient_gain() <= self._hidden_noise(outcome)
         if is_round_off and options.uses_default_test:
             return Stop("converged", facts)
+        if self.idle < 15:
+            return None
         remedy = (
             "The tolerance or target is out of reach: loosen it, or use float64."
             if is_round_off
@@ -141,6 +172,34 @@ class Stopping:
             "fix its random draws, or state its domain with bounds."
         )
         return Stop("stalled", f"{facts} {remedy}")
+
+    def _hidden_noise(self, outcome: Outcome) -> float:
+        """The variables may be small offsets to larger numbers, whose round-off then counts."""
+        stiffness = float(outcome.scaling.curvatures.double().sum()) * self.first_reach**2
+        inside = math.sqrt(outcome.point.magnitude) * math.sqrt(stiffness) + self.eps * stiffness
+        return 100 * (outcome.noise + self.eps * inside)
+
+
+def _target(point: Point, options: Options) -> Stop | None:
+    if options.f_target is None or point.value > options.f_target:
+        return None
+    return Stop(
+        "target", f"The loss {point.value:.9g} is at or below f_target={options.f_target:g}."
+    )
+
+
+def _small_change(outcome: Outcome, options: Options) -> Stop | None:
+    trial, limit = outcome.trial, options.tolerance_change
+    if not (limit and outcome.is_free and trial.point is not None and trial.length >= 1):
+        return None
+    change = min(trial.decrease, trial.length * float(outcome.step.vector.abs().max()))
+    if change > limit:
+        return None
+    return Stop(
+        "converged",
+        f"A full step changed the loss or the variables by {change:.3g}, at or below "
+        f"tolerance_change={limit:g}.",
+    )
 
 
 def out_of_budget(option: str, limit: float, point: Point, norm: float) -> Stop:
@@ -155,7 +214,7 @@ def non_finite_start(point: Point) -> Stop:
     what = (
         f"The loss is {point.value}"
         if not math.isfinite(point.value)
-        else f"{int((~point.gradient.isfinite()).sum())} entries of the gradient are NaN or infinite"
+        else f"The gradient is NaN or infinite in {int((~point.gradient.isfinite()).sum())} entries"
     )
     return Stop(
         "non_finite",

@@ -24,6 +24,10 @@ class Step(NamedTuple):
     damping: float  # What the damping adds to that.
     first: Solution  # Of the linear system, before any projection.
     cg_iterations: int
+    held: Tensor | None
+
+    def norm(self) -> float:
+        return float(torch.linalg.vector_norm(self.vector, dtype=torch.float64))
 
     def predicted(self, length: float = 1.0) -> float:
         """The model's decrease at `length` times the step."""
@@ -52,6 +56,8 @@ def solve_subproblem(
         room = radius - float((end - x).norm())
         solution = preconditioning.solve(face, face.on_free(slopes), max(room, 0), tolerance)
         solutions.append(solution)
+        if solution.ending == "indefinite" and len(solutions) == 1:
+            break
         target = end + solution.step
         if torch.equal(box.project(target), target):
             end, decrease = target, decrease + solution.decrease
@@ -62,7 +68,7 @@ def solve_subproblem(
         if gain < 0.01 * decrease or solution.ending != "solved":
             break
     further = sum(solution.iterations for solution in solutions[1:])
-    return _step(end, end - x, gradient, system, decrease, solutions[0], further)
+    return _step(end, end - x, gradient, face, decrease, solutions[0], further)
 
 
 def _projected_search(
@@ -93,6 +99,5 @@ def _step(
     slope = float(gradient.dot(vector))
     damping = 0.0 if system.shift is None else float((system.shift * vector).dot(vector))
     curvature = -2 * (decrease + slope) - damping
-    return Step(
-        end, vector, slope, curvature, damping, first, first.iterations + further_iterations
-    )
+    iterations = first.iterations + further_iterations
+    return Step(end, vector, slope, curvature, damping, first, iterations, system.held)

@@ -5,13 +5,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .objective import Curvature
+from .scaling import Scaling
 
 
 class System(NamedTuple):
-    """B + diag(shift). `scales` is a positive stand-in for the diagonal of B."""
+    """B + diag(shift), without the rows and columns that are `held`."""
 
     model: Curvature
-    scales: Tensor
+    scaling: Scaling
     shift: Tensor | None = None
     held: Tensor | None = None
 
@@ -23,7 +24,9 @@ class System(NamedTuple):
         return v if self.held is None else v.masked_fill(self.held, 0)
 
     def diagonal(self) -> Tensor:
-        return self.scales if self.shift is None else self.scales + self.shift
+        """Positive, even where the matrix's own is not."""
+        curvatures = self.scaling.curvatures
+        return curvatures if self.shift is None else curvatures + self.shift
 
     def matrix(self) -> Tensor:
         """Values on the model's pattern. A held variable keeps a diagonal entry alone."""

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
-Ending = Literal["solved", "boundary", "indefinite", "limit"]
+Ending = Literal["solved", "boundary", "indefinite", "abandoned", "limit"]
 
 
 class Solution(NamedTuple):
@@ -26,23 +26,24 @@ def truncated_cg(
     *,
     radius: float = math.inf,
     tolerance: float,
-    limit: int,
+    has_patience: Callable[[int, float], bool] = lambda iterations, misfit: True,
     precondition: Operator | None = None,
     expect_exact: bool = False,
 ) -> Solution:
     """Minimise m(s) = gᵀs + ½sᵀAs within ‖s‖ ≤ radius, until the residual falls by `tolerance`.
 
-    An iteration reads from the device once. `expect_exact` spares the second solve with a
-    preconditioner that is A's own factorisation.
+    `has_patience` is asked after each iteration. Its `misfit` is the largest curvature met,
+    relative to the preconditioner's. `expect_exact` spares the second solve with a preconditioner
+    that is A's own factorisation. An iteration reads from the device once.
     """
     step, residual = torch.zeros_like(gradient), -gradient
     direction = residual if precondition is None else precondition(residual)
     size = residual.dot(direction)
     first_size = last_size = float(size)
-    decrease = 0.0
+    decrease = misfit = 0.0
     if not first_size > 0:
         return Solution(step, 0.0, 0, "indefinite" if gradient.any() else "solved")
-    for iteration in range(1, limit + 1):
+    for iteration in range(1, 2 * len(gradient) + 20):
         image = product(direction)
         along = direction.dot(image)
         residual = torch.addcmul(residual, image, size / along, value=-1)
@@ -65,11 +66,16 @@ def truncated_cg(
         decrease += length * (last_size - length * curvature / 2)
         if length == reach:
             return Solution(step, decrease, iteration, "boundary")
-        if is_solved or not new_size > tolerance**2 * first_size:
+        # A poor preconditioner inflates the first residual, so judge by the gain too.
+        reference = first_size if precondition is None else min(first_size, 2 * decrease)
+        if is_solved or not new_size > tolerance**2 * reference:
             return Solution(step, decrease, iteration, "solved")
+        misfit = max(misfit, curvature / last_size)
+        if not has_patience(iteration, misfit):
+            return Solution(step, decrease, iteration, "abandoned")
         direction = torch.add(smoothed, direction, alpha=min(new_size / last_size, 1e30))
         last_size = new_size
-    return Solution(step, decrease, limit, "limit")
+    return Solution(step, decrease, iteration, "limit")
 
 
 def _is_negligible(residual: Tensor, gradient: Tensor, tolerance: float) -> bool:
