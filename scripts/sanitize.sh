@@ -20,12 +20,18 @@ cd "$root"
 # pytest must leave stderr alone: a sanitizer reports there and then ends the process.
 LD_PRELOAD=$runtime ASAN_OPTIONS=detect_leaks=0 UBSAN_OPTIONS=print_stacktrace=1 "$python" -c '
 import sys
+from importlib.machinery import PathFinder
+from types import SimpleNamespace
 
 import pytest
 
-import torch_psqn.kernels
 
-assert not any(name.startswith("torch_psqn.kernels._") for name in sys.modules)
-torch_psqn.kernels.__path__.insert(0, sys.argv[1])
+def find_spec(name, *_):
+    is_kernel = name.startswith("torch_psqn.kernels._")
+    return PathFinder.find_spec(name, [sys.argv[1]]) if is_kernel else None
+
+
+# Ahead of the import hook of an editable install, which would load the ordinary kernels.
+sys.meta_path.insert(0, SimpleNamespace(find_spec=find_spec))
 sys.exit(pytest.main(["--capture=sys", *sys.argv[2:]]))
 ' "$build" "$@"
