@@ -15,7 +15,9 @@ Layout = dict[str, Any]
 
 def ops_of(loss: SplitLoss) -> list[str] | None:
     """The kinds of op that the closure ran, which other data leave alone. None if unknown."""
-    return loss.structure and sorted({_name(call) for call in loss.structure.record.calls})
+    if loss.structure is None:
+        return None
+    return sorted({_name(call) for call in loss.structure.record.calls})
 
 
 def wiring_of(loss: SplitLoss) -> str:

@@ -36,16 +36,18 @@ def watch_gradients(tensors: Sequence[Tensor]) -> Iterator[Edits]:
         yield edits
     left = [torch.zeros_like(t) if t.grad is None else t.grad.data for t in made]
     if any(not torch.equal(*pair) for pair in zip(made.values(), left, strict=True)):
-        before, after = (torch.cat([g.flatten() for g in side]) for side in (made.values(), left))
-        scale = float(
-            after.nan_to_num(0, 0, 0).abs().max() / before.nan_to_num(0, 0, 0).abs().max()
-        )
-        if scale > 0 and after.allclose(scale * before, rtol=1e-5, atol=0, equal_nan=True):
-            edits.scale = scale
-        else:
-            edits.is_reshaped = True
+        _compare(*(torch.cat([g.flatten() for g in side]) for side in (made.values(), left)), edits)
     for gradient in left:
         gradient.masked_fill_(gradient.abs() <= _mark(gradient), 0)
+
+
+def _compare(before: Tensor, after: Tensor, edits: Edits) -> None:
+    old, new = (float(side.nan_to_num(0, 0, 0).abs().max()) for side in (before, after))
+    scale = new / old if old > 0 else 1.0
+    if scale > 0 and after.allclose(scale * before, rtol=1e-5, atol=0, equal_nan=True):
+        edits.scale = scale
+    else:
+        edits.is_reshaped = True
 
 
 def _mark(like: Tensor) -> float:

@@ -99,7 +99,7 @@ def _refuse_overlap(parameters: list[Tensor]) -> None:
 
 
 def box_of_groups(groups: Groups, variables: Variables) -> Box | None:
-    limits = {}
+    limits: dict[int, tuple[Tensor, Tensor]] = {}
     for group in groups:
         pairs = limits_of(group["bounds"], group["params"]) or []
         limits.update(zip(map(id, group["params"]), pairs, strict=False))

@@ -5,7 +5,7 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -19,10 +19,10 @@ from .objective import ClosureObjective, Counts
 from .options import Options
 from .result import Iteration, Result
 from .solver.bounds import Box, projected_gradient
-from .solver.line_search import is_finite
 from .solver.objective import Curvature, Point
 from .solver.stopping import Stop, non_finite_start, out_of_budget
 from .solver.trust_region import TrustRegion
+from .solver.vectors import is_finite
 
 Callback = Callable[[Result], Any]
 _log = logging.getLogger("torch_psqn")
@@ -88,12 +88,12 @@ class Run:
     def begin(self, box: Box | None, options: Options, *, must_be_finite: bool) -> None:
         """Follow the closure as it is now, and go on from where the variables are."""
         self._options, self._began = options, time.perf_counter()
-        self._values_before = self.journal.counts.values
         # These two are not the solver's business, and may differ between processes.
         options = replace(options, progress=False, max_time=None)
         x = self.closure.variables.read()
         if self.team is not None:
             self._meet(self.team, box, options)
+        self._values_before = self.journal.counts.values
         point, may_differ = self.objective.look(x if box is None else box.project(x))
         _check_start(point, box, must_be_finite)
         is_new_model = self.objective.stand_at(point)
@@ -112,11 +112,13 @@ class Run:
 
     def _meet(self, team: Team, box: Box | None, options: Options) -> None:
         journal = self.journal
-        progress = journal.nit, self.solver is None, journal.saved is None
+        progress = journal.nit, astuple(journal.counts), self.solver is None, journal.saved is None
         reported = team.meet(self.closure.variables, box, options, progress)
         if team.has_failed or len(set(reported)) > 1:
             # The ranks' copies of the solver may differ, so all begin anew from the common point.
-            self.solver, journal.saved, journal.nit = None, None, max(reported)[0]
+            self.solver = journal.saved = None
+            journal.nit, counts = max(reported)[:2]
+            journal.counts.values, journal.counts.gradients, journal.counts.products = counts
             self.objective.forget_shared()
             team.has_failed = False
 

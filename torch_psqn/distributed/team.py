@@ -6,9 +6,12 @@ whatever place, can join the collective in which the others wait, and tell them.
 """
 
 import hashlib
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import asdict
+from datetime import timedelta
 from enum import IntEnum
 from typing import Any, Literal
 
@@ -93,23 +96,19 @@ class Team:
             "parameter shapes": [(tuple(t.shape), t.dtype) for t in variables.tensors],
             "parameters": _digest([variables.read()]),
             "bounds": box and _digest(box),
-            **{f"option {name}": value for name, value in asdict(options).items()},
+            **{
+                f"option {name}": value
+                for name, value in asdict(options).items()
+                if name != "backend"
+            },
         }
         self._variables, self.capacity = variables, max(sum(variables.sizes), _SHORTEST_VECTOR)
-        self._phase = "over"  # Whatever is wrong from here on, every rank sees it.
-        reports = self._gather((given, progress, self._threads))
-        _raise_for_faults(reports)
-        for name, first in reports[0][0].items():
-            for rank, (other, _, _) in enumerate(reports):
-                if other[name] != first:
-                    shown = (
-                        "" if name in ("parameters", "bounds") else f": {first} and {other[name]}"
-                    )
-                    raise ValueError(
-                        f"ranks 0 and {rank} differ in their {name}{shown}. "
-                        + _REMEDIES.get(name, "Give every rank the same options.")
-                    )
-        self._phase = "solving"
+        with _interrupts_deferred():
+            self._phase = "over"  # Whatever is wrong in here, every rank sees it.
+            reports = self._gather((given, progress, self._threads))
+            _raise_for_faults(reports)
+            _check_alike([other for other, _, _ in reports])
+            self._phase = "solving"
         # Each rank repeats the solver's arithmetic, whose rounding depends on the threads.
         fewest = min(threads for _, _, threads in reports)
         if fewest != self._threads:
@@ -183,8 +182,9 @@ class Team:
             error.add_note(f"The other ranks could not be told: {failure}")
 
     def _exchange_faults(self, text: str | None) -> list[Any]:
-        self._phase, self.has_failed = "parting", True
-        return self._gather(text)
+        with _interrupts_deferred():
+            self._phase, self.has_failed = "parting", True
+            return self._gather(text)
 
     def _reunite(self) -> None:
         """End at one point. The rank that raised may have missed the last accepted step."""
@@ -207,10 +207,21 @@ class Team:
             collective(*args, group=self.group, **kwargs)
         except RuntimeError as error:
             self._phase, self.has_failed = "over", True
+            self._hang_up()
             raise RuntimeError(
                 "a rank of the process_group has died or does not answer. The parameters hold the "
                 f"last accepted point: save them, and start the job again. The cause: {error}"
             ) from error
+
+    def _hang_up(self) -> None:
+        """Free the ranks that wait for this one: gloo hangs up when a wait expires."""
+        if "gloo" not in dist.get_backend_config(self.group):
+            return
+        for peer in set(range(self.size)) - {self.rank}:
+            with suppress(RuntimeError):
+                waiting = dist.irecv(torch.empty(1, device="cpu"), group=self.group, group_src=peer)
+                if waiting is not None:
+                    waiting.wait(timedelta(milliseconds=1))
 
 
 def _raise_for_faults(reports: list[Any]) -> None:
@@ -220,8 +231,34 @@ def _raise_for_faults(reports: list[Any]) -> None:
             raise RuntimeError(f"rank {rank} of the process_group raised {report}")
 
 
+def _check_alike(given: list[dict[str, Any]]) -> None:
+    for name, first in given[0].items():
+        for rank, other in enumerate(given):
+            if other[name] != first:
+                shown = "" if name in ("parameters", "bounds") else f": {first} and {other[name]}"
+                remedy = _REMEDIES.get(name, "Give every rank the same options.")
+                raise ValueError(f"ranks 0 and {rank} differ in their {name}{shown}. {remedy}")
+
+
+@contextmanager
+def _interrupts_deferred() -> Iterator[None]:
+    """A gather of objects is two collectives, and a rank must not leave between them."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    caught = []
+    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if caught:
+            handler(*caught[0])
+
+
 def _digest(vectors: Sequence[Tensor]) -> str:
     digest = hashlib.sha256()
     for vector in vectors:
-        digest.update((vector + 0.0).numpy(force=True))  # Adding makes -0 and 0 alike.
+        digest.update((vector + 0.0).numpy(force=True).data)  # Adding makes -0 and 0 alike.
     return digest.hexdigest()
