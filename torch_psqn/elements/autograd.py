@@ -1,7 +1,7 @@
 """Elements differentiated by batched autograd: the portable path, and the reference."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -9,7 +9,9 @@ from torch import Tensor, fx
 from torch.func import vjp, vmap
 
 from ..structure.group import Group, module_of
+from ..structure.program import cut_out
 from ..structure.rules.spectral import Spectral
+from .differentiation import derivatives_of
 from .protocol import Assembler, Curvature, Elements
 
 # Intermediate values held at a time, which bounds the memory.
@@ -47,17 +49,36 @@ class AutogradElements(Elements):
         return torch.cat([self._gradient(u, data).T for _, u, data in self._chunks(z, 1)])
 
     def assembler(self, curvature: Curvature, slots: Tensor, size: int) -> Assembler:
-        matrices = self._hessians if curvature == "exact" else self._gauss_newton
-        rows, columns = self.pairs.T
-        factors = torch.where(rows == columns, 0.5, 1).to(self.dtype)[:, None]
+        if curvature == "convexified":
+            entries = self._convexified
+        else:
+            matrices = self._hessians if curvature == "exact" else self._gauss_newton
+            entries = partial(self._at_pairs, matrices)
 
         def assemble(z: Tensor, out: Tensor) -> None:
             for part, variables, data in self._chunks(z, len(self.index)):
-                entries = matrices(variables, data).flatten(0, 1)
-                entries = entries.index_select(0, rows * len(self.index) + columns) * factors
-                out.index_add_(0, slots[:, part].flatten(), entries.flatten())
+                out.index_add_(0, slots[:, part].flatten(), entries(variables, data).flatten())
 
         return assemble
+
+    def _at_pairs(
+        self, matrices: Callable[[Tensor, Tensor], Tensor], variables: Tensor, data: Tensor
+    ) -> Tensor:
+        rows, columns = self.pairs.T
+        entries = matrices(variables, data).flatten(0, 1)
+        halves = torch.where(rows == columns, 0.5, 1).to(self.dtype)[:, None]
+        return entries.index_select(0, rows * len(self.index) + columns) * halves
+
+    @cached_property
+    def _convexified(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """Autograd cannot leave out some ops' curvature, so torch runs the symbolic program."""
+        derivatives = derivatives_of(self.group.formula)
+        outputs = derivatives.halved("convexified", self.group.pairs)
+        formula, slots, columns = cut_out(derivatives.program, outputs)
+        module = module_of(formula, formula.outputs, summed=False)
+        return lambda variables, data: torch.stack(
+            [entry.expand(data.shape[1]) for entry in module(variables[slots], data[columns])]
+        )
 
     def _chunks(self, z: Tensor, passes: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
         length = max(1, _CHUNK_ENTRIES // (passes * len(self.group.formula.rows)))
@@ -107,6 +128,8 @@ class AutogradElements(Elements):
                 weights[place] = torch.where(
                     residual != 0, weights[place] / (2 * residual.abs()), 0
                 )
+            if ops[place] != "mul":
+                weights[place] = weights[place].clamp_min(0)
         u, v = _jacobians(lambda u: torch.stack(self._factors(u, data)), variables).chunk(2)
         half = torch.einsum("rae,rbe->abe", torch.stack(weights)[:, None] * u, v)
         return half + half.transpose(0, 1)

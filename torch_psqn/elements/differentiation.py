@@ -106,7 +106,11 @@ class Derivatives:
             if op == "mul":
                 sides = [args, args[::-1]]
             else:
-                sides, weight = [args * 2], program.scale(2, weight)
+                # A term that falls with its residual, like a repulsion, adds no curvature.
+                sides, weight = (
+                    [args * 2],
+                    program.scale(2, program.of("max", weight, program.zero)),
+                )
             for u, v in sides:
                 right = self._jacobian_row(v)
                 for a, slope in self._jacobian_row(u).items():
@@ -153,22 +157,3 @@ class Derivatives:
         return self.program.of(
             "select", condition, *((weight, zero) if side == 1 else (zero, weight))
         )
-
-    def _curvatures(self, row: int) -> list[tuple[int, int, int]]:
-        """Second derivatives of a row in its arguments, by differentiating its slopes."""
-        program = self.program
-        op, args, _ = program.rows[row]
-        if program.is_linear(row) or op in ("select", "min", "max", *COMPARISONS):
-            return []
-        if op == "mul":
-            return [(args[0], args[1], program.one)]
-        slopes: dict[int, int] = {}
-        for arg, slope in zip(args, program.slopes(row), strict=True):
-            if program.varies[arg]:
-                slopes[arg] = program.add(slopes.get(arg, program.zero), slope)
-        found = []
-        for i, slope in slopes.items():
-            between = [r for r in program.reachable([slope], ends=slopes) if program.varies[r]]
-            second = self._sweep(slope, between, ends=slopes)
-            found += [(i, j, second[j]) for j in slopes if j <= i and j in second]
-        return found

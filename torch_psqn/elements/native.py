@@ -90,7 +90,8 @@ def _pack(columns: list[Array]) -> tuple[Layout, list[Array], list[float]]:
 
 def _tape(program: Program, outputs: list[int], layout: Layout) -> Tape:
     """The whole table: the kernel drops the rows that these outputs do not need."""
-    code, literals = [], []
+    code = []
+    literals: list[float] = []
     for op, args, detail in program.rows[: max(outputs, default=0) + 1]:
         if op == "variable":
             args = (detail,)

@@ -106,11 +106,13 @@ def _automatic(loss: SplitLoss, options: ModelOptions) -> Plan:
 def _best(elements: Elements) -> Choice:
     group = elements.group
     exact_is_cheap = len(group.formula.rows) * group.n_slots <= _LONGEST_HESSIAN
-    # The second derivatives of an SVD are NaN at repeated singular values, as in a body at rest.
-    exact_is_cheap &= all(row.op != "call" for row in group.formula.rows)
-    if group.products and group.n_slots <= _WIDEST_GAUSS_NEWTON:
+    if any(row.op == "call" for row in group.formula.rows):
+        # Such as an SVD: there is no convex stand-in, and a residual's Jacobian may be NaN at rest.
+        if exact_is_cheap:
+            return EXACT
+    elif group.products and group.n_slots <= _WIDEST_GAUSS_NEWTON:
         return Choice("gauss-newton", may_become_exact=exact_is_cheap)
-    if exact_is_cheap:
+    elif exact_is_cheap:
         return Choice("convexified", may_become_exact=True)
     return NAMED["pse" if group.n_slots <= _WIDEST_DENSE else "plse"]
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .line_search import is_finite
 from .objective import Objective, Point
 from .preconditioning import Preconditioning
 from .subproblem import Step
 from .system import System
+from .vectors import is_finite
 
 _LONGEST_PAUSE = 8
 

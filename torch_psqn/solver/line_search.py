@@ -10,6 +10,7 @@ from torch import Tensor
 from .bounds import Box, projected_gradient
 from .objective import Objective, Point
 from .subproblem import Step
+from .vectors import is_finite
 
 # The paper's η₁, and its authors' limit on backtracking.
 _ACCEPTED_RATIO = 1e-4
@@ -96,7 +97,8 @@ class LineSearch:
         decrease = start.value - values[0]
         if not math.isfinite(decrease):
             return _Probe(x, length, values, -math.inf)
-        if length > 1 or max(abs(decrease), self._step.predicted(length)) > self._noise:
+        is_visible = decrease and max(abs(decrease), self._step.predicted(length)) > self._noise
+        if length > 1 or is_visible:
             return _Probe(x, length, values, decrease)
         # The two values differ by round-off. The trapezoid rule on the slopes has no such limit.
         gradient, move = self._objective.gradient(x), x - start.x
@@ -135,7 +137,3 @@ class LineSearch:
         if not -math.inf < probe.decrease < fall:
             return 0.5
         return min(max(fall / (2 * (fall - probe.decrease)), 0.25), 0.5)
-
-
-def is_finite(vector: Tensor) -> bool:
-    return math.isfinite(vector.sum()) or bool(vector.isfinite().all())

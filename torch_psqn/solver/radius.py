@@ -18,6 +18,7 @@ class Radius:
     largest: float
     gradient_unit: float
     shrink = 1 / 1.2
+    damping = 0.0
 
     @classmethod
     def at_start(cls, grad_norm: float, largest: float, *, as_in_paper: bool) -> "Radius":

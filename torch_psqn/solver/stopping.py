@@ -53,6 +53,7 @@ class Stopping:
     small_steps: int = 0
     gains: tuple[float, ...] = ()
     lowest_norm: float = math.inf
+    lowest_value: float = math.inf
     gained: float = 0.0  # Since the last clear progress,
     idle: int = 0  # which was this many iterations ago.
 
@@ -140,7 +141,7 @@ class Stopping:
             return None
         earlier, later = sum(gains[:_WINDOW]), sum(gains[_WINDOW:])
         limit = max(1e-8, 10 * self.eps) * outcome.size
-        if not earlier / 10 < later <= min(earlier, limit) or outcome.gradient_gain() > limit:
+        if not earlier / 3 < later <= min(earlier, limit) or outcome.gradient_gain() > limit:
             return None
         return Stop(
             "converged",
@@ -152,8 +153,11 @@ class Stopping:
         norm = outcome.grad_norm
         self.gained += outcome.trial.decrease
         self.idle += 1
-        if self.gained > outcome.noise or norm < 0.9 * self.lowest_norm:
+        # The noise is a worst case, so a value that keeps falling counts too.
+        is_lower = outcome.point.value < self.lowest_value - self.eps * outcome.size
+        if self.gained > outcome.noise or is_lower or norm < 0.9 * self.lowest_norm:
             self.gained, self.idle, self.lowest_norm = 0.0, 0, min(norm, self.lowest_norm)
+            self.lowest_value = min(outcome.point.value, self.lowest_value)
         if self.idle < (40 if outcome.is_learnt else 5):
             return None
         facts = (
@@ -175,6 +179,8 @@ class Stopping:
 
     def _hidden_noise(self, outcome: Outcome) -> float:
         """The variables may be small offsets to larger numbers, whose round-off then counts."""
+        if outcome.grad_norm > 100 * self.first_norm:  # At a pole, the curvature excuses anything.
+            return 100 * outcome.noise
         stiffness = float(outcome.scaling.curvatures.double().sum()) * self.first_reach**2
         inside = math.sqrt(outcome.point.magnitude) * math.sqrt(stiffness) + self.eps * stiffness
         return 100 * (outcome.noise + self.eps * inside)

@@ -10,6 +10,7 @@ from .objective import Point
 from .preconditioning import Preconditioning
 from .system import System
 from .truncated_cg import Solution
+from .vectors import norm
 
 # Each round fixes the variables that met a bound, and solves for the rest (Lin and Moré, 1999).
 _ROUNDS = 6
@@ -27,7 +28,7 @@ class Step(NamedTuple):
     held: Tensor | None
 
     def norm(self) -> float:
-        return float(torch.linalg.vector_norm(self.vector, dtype=torch.float64))
+        return norm(self.vector)
 
     def predicted(self, length: float = 1.0) -> float:
         """The model's decrease at `length` times the step."""
@@ -53,7 +54,7 @@ def solve_subproblem(
     end, slopes, decrease, solutions = x, gradient, 0.0, []
     for _ in range(_ROUNDS):
         face = system._replace(held=held)
-        room = radius - float((end - x).norm())
+        room = radius - norm(end - x)
         solution = preconditioning.solve(face, face.on_free(slopes), max(room, 0), tolerance)
         solutions.append(solution)
         if solution.ending == "indefinite" and len(solutions) == 1:

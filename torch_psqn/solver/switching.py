@@ -10,6 +10,7 @@ _SLOW_GAIN = 0.01
 _BAD_PREDICTION = 0.15
 # An exact model that needs more damping is slower than a convexified one.
 _MOST_DAMPING = 1e-3
+_LONGEST_PATIENCE = 16
 
 
 @dataclass
@@ -20,25 +21,30 @@ class Switching:
     is_exact: bool
     misses: int = 0
     patience: int = 2
+    stand_in_damping: float = 0.0
 
     def retreats_from(self, needed_damping: float) -> bool:
         """The model proved indefinite. Return whether the stand-in takes over."""
-        if self.is_exact and (needed_damping > _MOST_DAMPING or not self.favours_exact):
+        allowed = max(3 * self.stand_in_damping, _MOST_DAMPING if self.favours_exact else 0)
+        if self.is_exact and needed_damping > allowed:
             self._retreat()
             return True
         return False
 
-    def retreats_after(self, start: Point, trial: Trial) -> bool:
+    def retreats_after(self, start: Point, trial: Trial, damping: float) -> bool:
         """Learn from a step. Return whether the stand-in takes over."""
         if not self.is_exact:
             is_slow = trial.decrease < _SLOW_GAIN * start.magnitude
-            is_miss = is_slow and abs(1 - trial.ratio) > _BAD_PREDICTION
-            self.misses = self.misses + 1 if is_miss else 0
-            self.is_exact = self.misses >= self.patience
-        elif trial.length < 0.5 and not self.favours_exact:
+            is_poor = self.favours_exact and trial.length == 1 and trial.ratio < 0.5
+            self.misses += is_poor or (is_slow and abs(1 - trial.ratio) > _BAD_PREDICTION)
+            self.is_exact, self.stand_in_damping = self.misses >= self.patience, damping
+        elif trial.length < 0.5 and not self.favours_exact and damping >= self.stand_in_damping:
             self._retreat()
             return True
+        elif trial.ratio > 0.75 and self.favours_exact:
+            self.patience = 0
         return False
 
     def _retreat(self) -> None:
-        self.is_exact, self.misses, self.patience = False, 0, 2 * self.patience
+        self.is_exact, self.misses = False, 0
+        self.patience = min(max(2 * self.patience, 1), _LONGEST_PATIENCE)

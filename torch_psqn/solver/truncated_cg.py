@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple
 
 import torch
@@ -37,7 +38,10 @@ def truncated_cg(
     that is A's own factorisation. An iteration reads from the device once.
     """
     step, residual = torch.zeros_like(gradient), -gradient
-    direction = residual if precondition is None else precondition(residual)
+    is_plain = precondition is None
+    if precondition is None:  # A constant factor changes no iterate, and keeps products in range.
+        precondition = partial(torch.div, other=gradient.abs().max())
+    direction = precondition(residual)
     size = residual.dot(direction)
     first_size = last_size = float(size)
     decrease = misfit = 0.0
@@ -50,7 +54,7 @@ def truncated_cg(
         is_solved = (
             expect_exact and iteration == 1 and _is_negligible(residual, gradient, tolerance)
         )
-        smoothed = residual if precondition is None or is_solved else precondition(residual)
+        smoothed = residual if is_solved else precondition(residual)
         size = residual.dot(smoothed)
         scalars = [along, size]
         if radius < math.inf:
@@ -67,7 +71,7 @@ def truncated_cg(
         if length == reach:
             return Solution(step, decrease, iteration, "boundary")
         # A poor preconditioner inflates the first residual, so judge by the gain too.
-        reference = first_size if precondition is None else min(first_size, 2 * decrease)
+        reference = first_size if is_plain else min(first_size, 2 * decrease)
         if is_solved or not new_size > tolerance**2 * reference:
             return Solution(step, decrease, iteration, "solved")
         misfit = max(misfit, curvature / last_size)

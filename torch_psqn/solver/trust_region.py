@@ -5,7 +5,6 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..options import Options
@@ -22,6 +21,7 @@ from .stopping import Outcome, Stop, Stopping
 from .subproblem import Step, solve_subproblem
 from .switching import Switching
 from .system import System
+from .vectors import norm
 
 _RETRIES = 40
 
@@ -102,14 +102,15 @@ class TrustRegion:
     def _learn_from(self, start: Point, step: Step, trial: Trial) -> None:
         if trial.is_bent:
             self._bending.helped()
+        damping = self._region.damping
         # A failure of the exact model says nothing of the region that suits its stand-in.
-        if not (self._model.can_switch and self._switching.retreats_after(start, trial)):
+        if not (self._model.can_switch and self._switching.retreats_after(start, trial, damping)):
             self._region.update(step, trial)
 
     def _stand_at(self, point: Point) -> None:
         self.point = point
         self._projected = projected_gradient(self.box, point.x, point.gradient)
-        self.grad_norm = float(torch.linalg.vector_norm(self._projected, dtype=torch.float64))
+        self.grad_norm = norm(self._projected)
 
     def _test_point(self) -> Stop | None:
         largest = float(self._projected.abs().max()) if self.options.tolerance_grad else math.inf
