@@ -87,8 +87,8 @@ def solid(path, load, target=None):
 
 def _tutte(faces, count):
     i, j = faces.ravel(), np.roll(faces, -1, 1).ravel()
-    inside = set(zip(j.tolist(), i.tolist()))
-    after = {a: b for a, b in zip(i.tolist(), j.tolist()) if (a, b) not in inside}
+    inside = set(zip(j.tolist(), i.tolist(), strict=True))
+    after = {a: b for a, b in zip(i.tolist(), j.tolist(), strict=True) if (a, b) not in inside}
     rim = [min(after)]
     while after[rim[-1]] != rim[0]:
         rim.append(after[rim[-1]])

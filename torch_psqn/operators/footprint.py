@@ -19,16 +19,16 @@ _DISTINCT_SHARE = 0.75
 
 
 class Footprint(NamedTuple):
-    """`index` [M, K] points into z. `owner` is each element's row in it, or -1."""
+    """`variables` [M, K] points into z. `owner` is each element's row in it, or -1."""
 
-    index: Tensor
+    variables: Tensor
     owner: Array
     gather: SparseMatrix | None  # From the group's flat gradients [N k] to [M K].
 
     def gradients(self, of_group: Tensor) -> Tensor:
         if self.gather is None:
             return of_group
-        return self.gather.multiply(of_group.view(-1)).view(self.index.shape)
+        return self.gather.multiply(of_group.view(-1)).view(self.variables.shape)
 
 
 def sizes_of(elements: Elements, loss: SplitLoss, *, internal: bool) -> Array:

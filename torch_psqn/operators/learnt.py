@@ -65,8 +65,8 @@ def learnt_group(
         start = None
         if options.initial == "exact" and choice.kind == "dense" and footprint.gather is None:
             start = _exact_start(elements, loss.extend(x), scale)
-        operator = _operator(footprint.index, loss, choice, options, scale, convex, start)
-        batches.append((footprint.index, operator))
+        operator = _operator(footprint.variables, loss, choice, options, scale, convex, start)
+        batches.append((footprint.variables, operator))
     return LearntPart(batches, gradients)
 
 
@@ -114,9 +114,9 @@ def _operator(
 
 
 def _convex(elements: Elements, footprint: Footprint) -> Tensor:
-    convex = np.ones(len(footprint.index), bool)
+    convex = np.ones(len(footprint.variables), bool)
     convex[footprint.owner[(footprint.owner >= 0) & ~convex_elements(elements.group)]] = False
-    return torch.from_numpy(convex).to(footprint.index.device)
+    return torch.from_numpy(convex).to(footprint.variables.device)
 
 
 def _exact_start(elements: Elements, z: Tensor, scale: float) -> Tensor:

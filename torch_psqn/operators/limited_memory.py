@@ -94,7 +94,7 @@ class LimitedMemoryOperator(QuasiNewtonOperator):
         weights = self._weights[0].to("cpu", torch.float64)
         roots, signs = weights.abs().sqrt(), weights.sign()
         gram = roots[:, None] * (divided @ vectors.T).to(weights) * roots
-        core = torch.eye(len(gram), dtype=gram.dtype) + signs[:, None] * gram
+        core = torch.eye(len(gram), dtype=gram.dtype, device="cpu") + signs[:, None] * gram
         # Apart from ones, these are the eigenvalues of D⁻¹(B + shift·I).
         if not core.isfinite().all() or (
             torch.linalg.eigvals(core).real.amin() <= self._limits.round_off

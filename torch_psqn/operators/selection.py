@@ -67,9 +67,9 @@ def plan_for(loss: SplitLoss, options: ModelOptions) -> Plan:
                 "of squared residuals, or use method='auto'."
             )
         groups = [NAMED[method] if e.group.products else EXACT for e in loss.groups]
-        plan = Plan(groups, loss.whole and EXACT)
+        plan = Plan(groups, EXACT if loss.whole else None)
     else:
-        plan = Plan([NAMED[method]] * len(loss.groups), loss.whole and NAMED[method])
+        plan = Plan([NAMED[method]] * len(loss.groups), NAMED[method] if loss.whole else None)
     needed = _plan_bytes(loss, plan, options)
     if needed > options.memory_budget:
         raise OverBudgetError(

@@ -124,7 +124,8 @@ class Preconditioning:
         return min(0.8 * ledger.estimate, 60 + ledger.estimate / 5) - ledger.spent / 4
 
     def _buy(self, like: Tensor) -> Preconditioner:
-        pattern, dtype, strong = self._model.pattern(), like.dtype, None
+        pattern, dtype = self._model.pattern(), like.dtype
+        strong: Preconditioner | None = None
         if self._choice == "multigrid":
             strong = Multigrid(pattern, dtype)
         elif self._choice != "block-jacobi":

@@ -11,6 +11,11 @@ from .scaling import Scaling
 from .subproblem import Step
 
 _WINDOW = 12
+_TOO_FINE = "The tolerance or target is out of reach: loosen it, or use float64."
+_ROUGH = (
+    "The loss may have a kink, a jump, noise or a wrong gradient here: smooth it, fix its random "
+    "draws, or state its domain with bounds."
+)
 
 
 class Stop(NamedTuple):
@@ -78,9 +83,10 @@ class Stopping:
         )
 
     def after_step(self, outcome: Outcome, options: Options) -> Stop | None:
-        by_default = self._small_promise(outcome) or self._creeping(outcome)
+        promise, creep = self._small_promise(outcome), self._creeping(outcome, options)
         return (
-            (by_default if options.uses_default_test else None)
+            (promise if options.uses_default_test else None)
+            or creep
             or _small_change(outcome, options)
             or self._no_progress(outcome, options)
         )
@@ -134,20 +140,20 @@ class Stopping:
             f"A full step would decrease the loss by {promised:.3g}, at or below {limit:.3g}.",
         )
 
-    def _creeping(self, outcome: Outcome) -> Stop | None:
-        """Some losses have an infimum and no minimum, as when a landmark drifts to infinity."""
+    def _creeping(self, outcome: Outcome, options: Options) -> Stop | None:
+        """Tiny gains can go on for ever: along a kink, or as a landmark drifts to infinity."""
         gains = self.gains = (*self.gains[1 - 2 * _WINDOW :], outcome.trial.decrease)
-        if outcome.is_learnt or len(gains) < 2 * _WINDOW:
-            return None
         earlier, later = sum(gains[:_WINDOW]), sum(gains[_WINDOW:])
         limit = max(1e-8, 10 * self.eps) * outcome.size
-        if not earlier / 3 < later <= min(earlier, limit) or outcome.gradient_gain() > limit:
+        if len(gains) < 2 * _WINDOW or not earlier / 3 < later <= min(earlier, limit):
             return None
-        return Stop(
-            "converged",
-            f"The last {_WINDOW} iterations decreased the loss by {later:.3g}, at or below "
-            f"{limit:.3g}, and the gains are shrinking.",
-        )
+        facts = f"The last {_WINDOW} iterations decreased the loss by {later:.3g}"
+        offered = outcome.gradient_gain()
+        if offered > 1e4 * max(limit, self._hidden_noise(outcome)):
+            return Stop("stalled", f"{facts}, though its slopes offer {offered:.3g}. {_ROUGH}")
+        if offered > limit or outcome.is_learnt or not options.uses_default_test:
+            return None
+        return Stop("converged", f"{facts}, at or below {limit:.3g}, and the gains are shrinking.")
 
     def _no_progress(self, outcome: Outcome, options: Options) -> Stop | None:
         norm = outcome.grad_norm
@@ -169,12 +175,7 @@ class Stopping:
             return Stop("converged", facts)
         if self.idle < 15:
             return None
-        remedy = (
-            "The tolerance or target is out of reach: loosen it, or use float64."
-            if is_round_off
-            else "The loss may have a kink, a jump, noise or a wrong gradient here: smooth it, "
-            "fix its random draws, or state its domain with bounds."
-        )
+        remedy = _TOO_FINE if is_round_off else _ROUGH
         return Stop("stalled", f"{facts} {remedy}")
 
     def _hidden_noise(self, outcome: Outcome) -> float:

@@ -35,6 +35,12 @@ class Report(NamedTuple):
 class TrustRegion:
     """`point` is the last accepted one. `stop` is set once there is nothing more to do."""
 
+    point: Point
+    grad_norm: float
+    stop: Stop | None
+    _round_off: RoundOff
+    _stopping: Stopping
+
     def __init__(
         self, objective: Objective, options: Options, box: Box | None, point: Point
     ) -> None:
