@@ -117,8 +117,7 @@ def resume(run: Run, parameters: list[Tensor]) -> None:
             "the saved one did. Load the matching state, or step again to go on without it."
         )
     fits = is_same_task and is_same_layout(now["layout"], saved["layout"])
-    if fits:
-        run.objective.own_model.load_state_dict(saved["model"])
+    run.objective.load_model(saved["model"] if fits else None)
     is_rewired = is_comparable and saved["wiring"] != now["wiring"]
     if run.objective.anywhere(not fits or is_rewired or saved["solver"] is None):
         _log.info("the problem has changed since the state_dict was saved")

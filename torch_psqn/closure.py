@@ -1,7 +1,8 @@
 """Run the user's closure at a point, and check what it returns."""
 
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -60,8 +61,12 @@ class Closure:
 
     def record(self, x: Tensor) -> Recorded:
         with self._at(x):
-            with watch_gradients(self.variables.tensors) as edits:
+            with _eagerly(), watch_gradients(self.variables.tensors) as edits:
                 returned, record = record_closure(self._function, self.variables.tensors)
+            if edits.is_cleared:
+                raise LossError(
+                    "the closure clears its gradient. Call `zero_grad` before `backward`."
+                )
             self.edits = edits
             return self._checked(returned), record
 
@@ -104,3 +109,9 @@ class Closure:
         if returned.is_floating_point() and (returned.requires_grad or gradient is not None):
             self.loss_dtype = returned.dtype
         return Evaluated(returned.reshape(()), tensors, join, gradient)
+
+
+def _eagerly() -> AbstractContextManager[Any]:
+    """Compiled code hides its ops. Importing the compiler takes seconds, so leave it if unused."""
+    is_loaded = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if is_loaded else nullcontext()

@@ -16,6 +16,7 @@ from torch import Tensor
 class Edits:
     scale: float = 1.0  # A common factor, as from clipping the norm, which moves no minimum.
     is_reshaped: bool = False
+    is_cleared: bool = False
 
 
 @contextmanager
@@ -36,7 +37,8 @@ def watch_gradients(tensors: Sequence[Tensor]) -> Iterator[Edits]:
         yield edits
     left = [torch.zeros_like(t) if t.grad is None else t.grad.data for t in made]
     if any(not torch.equal(*pair) for pair in zip(made.values(), left, strict=True)):
-        _compare(*(torch.cat([g.flatten() for g in side]) for side in (made.values(), left)), edits)
+        before, after = (torch.cat([g.flatten() for g in side]) for side in (made.values(), left))
+        _compare(before, after, edits)
     for gradient in left:
         gradient.masked_fill_(gradient.abs() <= _mark(gradient), 0)
 
@@ -47,7 +49,7 @@ def _compare(before: Tensor, after: Tensor, edits: Edits) -> None:
     if scale > 0 and after.allclose(scale * before, rtol=1e-5, atol=0, equal_nan=True):
         edits.scale = scale
     else:
-        edits.is_reshaped = True
+        edits.is_reshaped, edits.is_cleared = True, not after.any()
 
 
 def _mark(like: Tensor) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -103,6 +103,11 @@ class ClosureObjective:
     def forget_shared(self) -> None:
         """Drop whatever the processes that share the loss must hold alike."""
         self._settled = None
+
+    def load_model(self, state: dict[str, Any] | None) -> None:
+        """Take the saved model, if this process has one that fits."""
+        if state is not None:
+            self.own_model.load_state_dict(state)
 
     def look(self, x: Tensor) -> tuple[Point, bool]:
         """Run the closure at `x`. Return the point, and whether the loss may be another one."""

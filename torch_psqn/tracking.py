@@ -21,7 +21,7 @@ _log = logging.getLogger("torch_psqn")
 _MISMATCH = Obstacle(
     "the closure's value or gradient is not that of the ops that it ran",
     "",
-    "Return the total of the losses on which it called `backward`.",
+    "Compute the loss with torch ops, and return the total that went through `backward`.",
 )
 _EDITED = Obstacle(
     "the closure or a hook edits the gradient",
@@ -177,22 +177,31 @@ class Tracker:
         if not math.isfinite(expected):
             return not math.isfinite(value)
         assert loss.structure is not None
-        dtypes = (s.dtype for s in loss.structure.record.storages if s.dtype.is_floating_point)
-        eps = max(torch.finfo(dtype).eps for dtype in dtypes)
-        errors, sizes = [abs(value - expected)], [magnitude + abs(expected)]
-        if compare_gradients:
-            gradient, reference = loss.gradient(x), evaluated.gradient() / self.closure.edits.scale
-            known = reference.isfinite()
-            errors.append(float(torch.where(known, gradient - reference, 0).abs().max()))
-            sizes.append(float(torch.where(known, reference, 0).abs().max()))
-        allowed = [math.sqrt(eps) * size for size in sizes]
-        if not all(error <= limit for error, limit in zip(errors, allowed, strict=True)):
+        record = loss.structure.record
+        eps = max(torch.finfo(s.dtype).eps for s in record.storages if s.dtype.is_floating_point)
+        error, allowed = abs(value - expected), math.sqrt(eps) * (magnitude + abs(expected))
+        if not error <= allowed:
             # Near a minimum both sides are mostly round-off. A nudge shows how much there is.
-            nearby = _nudged(x, 300 * eps)
-            allowed[0] += abs(loss.value(nearby)[0] - value)
-            if compare_gradients:
-                allowed[1] += float((loss.gradient(nearby) - gradient).nan_to_num().abs().max())
-        return all(error <= limit for error, limit in zip(errors, allowed, strict=True))
+            allowed += abs(loss.value(_nudged(x, 300 * eps))[0] - value)
+        if error <= allowed:
+            return not compare_gradients or self._gradient_agrees(loss, x, evaluated, eps)
+        # As in LBFGS, what went through `backward` is minimised, whatever the closure returns.
+        is_returned_only = evaluated.has_own_gradient and not (record.local or record.leaked)
+        if not (is_returned_only and record.roots and math.isfinite(value)):
+            return False
+        return self._gradient_agrees(loss, x, evaluated, eps)
+
+    def _gradient_agrees(
+        self, loss: SplitLoss, x: Tensor, evaluated: Evaluated, eps: float
+    ) -> bool:
+        gradient, reference = loss.gradient(x), evaluated.gradient() / self.closure.edits.scale
+        known = reference.isfinite()
+        error = float(torch.where(known, gradient - reference, 0).abs().max())
+        allowed = math.sqrt(eps) * float(torch.where(known, reference, 0).abs().max())
+        if not error <= allowed:
+            nearby = loss.gradient(_nudged(x, 300 * eps))
+            allowed += float((nearby - gradient).nan_to_num().abs().max())
+        return error <= allowed
 
     def _leak_comes_back(self, loss: SplitLoss, x: Tensor) -> bool:
         """Tell a value that is only logged, and deserves no warning, from one that is used."""

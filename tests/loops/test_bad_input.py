@@ -39,6 +39,7 @@ BAD_LOSSES = {
     "detached": (lambda u: u.exp().sum().detach(), "does not depend.*detach"),
     "no_grad": (under(torch.no_grad(), lambda u: u.exp().sum()), "does not depend.*no_grad"),
     "of others": (lambda u: with_backward(FOREIGN.exp().sum()), "does not depend"),
+    "cleared": (lambda u: (with_backward(u.exp().sum()), u.grad.zero_())[0], "zero_grad.*before"),
     "a count": (lambda u: (u > 0).sum(), "does not depend"),
     "half": (lambda u: u.half().exp().sum(), "float16.*float32"),
     "autocast": (

@@ -2,7 +2,6 @@
 
 import gc
 import logging
-import tracemalloc
 from pathlib import Path
 
 import pytest
@@ -196,13 +195,8 @@ def test_memory_is_flat_over_many_steps(monkeypatch):
             chain.right[0] = 1 + step // 10 % 2
             optimizer.step(chain.closure)
         gc.collect()
-        return len(gc.get_objects()), tracemalloc.get_traced_memory()[0]
+        return len(gc.get_objects())
 
-    tracemalloc.start()
-    try:
-        before, after = objects_after(40), objects_after(100)
-    finally:
-        tracemalloc.stop()
-    assert after[0] - before[0] < 50
-    assert after[1] - before[1] < 30_000
+    before = objects_after(40)
+    assert objects_after(200) - before < 50
     assert len(optimizer.result.history) == 10

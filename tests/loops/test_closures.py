@@ -115,6 +115,24 @@ def test_a_step_costs_at_most_two_calls_beyond_its_iterations(style):
     assert len(calls) <= (5 if style in ("logging_a_part", "accumulating") else 1)
 
 
+@pytest.mark.parametrize("returned", [lambda loss: loss / 128, lambda loss: -loss.detach()])
+def test_what_went_through_backward_is_minimised_whatever_is_returned(returned):
+    chain = Chain()
+    optimizer = chain.optimizer()
+    for _ in range(2):
+        chain.load *= -2
+        optimizer.step(lambda: returned(chain.closure()))
+        chain.assert_solved()
+
+
+def test_a_compiled_loss_is_recorded_eagerly():
+    chain, graphs = Chain(), []
+    energy = torch.compile(chain.energy, backend=lambda graph, _: graphs.append(graph) or graph)
+    converge(chain.optimizer(), lambda: energy(chain.u))
+    chain.assert_solved()
+    assert graphs == []
+
+
 def test_a_step_leaves_the_gradient_at_the_new_point():
     chain = Chain()
     optimizer = chain.optimizer(max_iter=1)

@@ -5,7 +5,7 @@ that is summed or agreed here, so the ranks stay in step.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -88,6 +88,12 @@ class SharedObjective(ClosureObjective):
         if self._model is not None and self._model.loss is self._total:
             self._model = None
         self._shared = self._total = None
+
+    def load_model(self, state: dict[str, Any] | None) -> None:
+        super().load_model(state)
+        if self._shared is not None:
+            self._shared.prefer_exact(self.anywhere(state is not None and state["prefers_exact"]))
+            self._shared.forget()
 
     def value(self, x: Tensor) -> tuple[float, float]:
         value, magnitude = self._team.sum(Topic.VALUE, x[:0], super().value(x), at=x)[1]
