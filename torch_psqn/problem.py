@@ -11,6 +11,7 @@ from .closure import Closure
 from .display.partition_report import partition_report
 from .display.pattern import plot_pattern
 from .display.report import Report
+from .elements.autograd import AutogradElements
 from .elements.protocol import Elements
 from .elements.split_loss import SplitLoss
 from .operators.assembly import Assembly
@@ -22,6 +23,9 @@ from .tracking import Tracker
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Entries of element matrices, beyond which `hvp` does not assemble the Hessian.
+_MOST_ASSEMBLED = 10**8
 
 
 def partition(loss: Callable[..., Tensor], x0: Any, *, backend: str = "auto") -> "Problem":
@@ -124,7 +128,15 @@ class Problem:
         """The exact Hessian at `x` times `v`."""
         x, v = self._vector(x, "x"), self._vector(v, "v")
         loss = self._at(x)
-        product = loss.restrict(self._assembled(loss, x).multiply(loss.extend_direction(v)[:-1]))
+        z, direction = loss.extend(x), loss.extend_direction(v)
+        if sum(len(e.group.pairs) * e.group.n_elements for e in loss.groups) <= _MOST_ASSEMBLED:
+            image = self._assembled(loss, x).multiply(direction[:-1])
+        else:
+            image = torch.zeros_like(direction)
+            for elements in loss.groups:
+                portable = AutogradElements(elements.group, loss.dtype, loss.device)
+                portable.add_hessian_product(z, direction, image)
+        product = loss.restrict(image)
         return product if loss.whole is None else product + loss.whole.hessian_product(x, v)
 
     @torch.no_grad()

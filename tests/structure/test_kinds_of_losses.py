@@ -177,3 +177,13 @@ def test_like_terms_of_a_python_loop_end_in_one_group():
     stats = check(python_loop, (N,)).stats
     assert stats.n_groups <= 2
     assert stats.n_elements >= N - 1
+
+
+def test_a_hessian_product_too_large_to_assemble(monkeypatch):
+    def loss(x):
+        return (x[1:] * x[:-1]).sin().sum() + x.sum() ** 4
+
+    x, v = torch.rand(2, 80, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    assembled = partition(loss, x).hvp(x, v)
+    monkeypatch.setattr("torch_psqn.problem._MOST_ASSEMBLED", 0)
+    torch.testing.assert_close(partition(loss, x).hvp(x, v), assembled)

@@ -48,6 +48,14 @@ class AutogradElements(Elements):
     def gradients(self, z: Tensor) -> Tensor:
         return torch.cat([self._gradient(u, data).T for _, u, data in self._chunks(z, 1)])
 
+    def add_hessian_product(self, z: Tensor, v: Tensor, out: Tensor) -> None:
+        """With no matrix, for elements whose matrices would not fit in memory."""
+        for part, variables, data in self._chunks(z, 2):
+            index = self.index[:, part]
+            gradient = partial(_gradients, self._twice_differentiable, data=data)
+            (product,) = vjp(gradient, variables)[1](v[index])
+            out.index_add_(0, index.flatten(), product.flatten())
+
     def assembler(self, curvature: Curvature, slots: Tensor, size: int) -> Assembler:
         if curvature == "convexified":
             entries = self._convexified
