@@ -48,6 +48,7 @@ class PSQN(torch.optim.Optimizer):
         line_search_fn: str | None = None,
         *,
         lr: float | Tensor = 1.0,
+        maximize: bool = False,
         max_time: float | None = None,
         gtol: float | None = None,
         gatol: float | None = None,

@@ -54,6 +54,8 @@ def _options_of_group(group: dict[str, Any]) -> Options:
             f"line_search_fn must be None or 'strong_wolfe', not {group['line_search_fn']!r}. "
             "PSQN needs neither: leave it out."
         )
+    if group["maximize"]:
+        raise ValueError("PSQN only minimises. Leave out `maximize`, and negate the loss instead.")
     memory = group["memory"]
     if memory is None:
         memory = checked("history_size", group["history_size"]) or 5

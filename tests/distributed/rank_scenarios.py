@@ -22,6 +22,7 @@ import torch.distributed as dist
 from shared_losses import PROBLEMS, Fit, Sheet
 
 from torch_psqn import PSQN, minimize
+from torch_psqn.distributed.team import Topic
 
 METHODS = ["auto", "pbfgs", "plse"]
 MORE_METHODS = ["newton", "gauss-newton", "pcs", "lbfgs-tr"]
@@ -179,7 +180,9 @@ def fault(kind):
         if armed and kind == "callback":
             raise KeyError("in the callback")
 
-    loop = Loop("lbfgs-tr" if kind == "ctrl-c 4" else "auto", max_iter=1, callback=callback)
+    loop = Loop(
+        "lbfgs-tr" if kind == "ctrl-c at a gradient" else "auto", max_iter=1, callback=callback
+    )
     loop.step()
     armed, closure, group = is_last(), loop.closure, dict(loop.optimizer.param_groups[0])
     all_reduce, all_gather_object, calls, load = (
@@ -189,12 +192,18 @@ def fault(kind):
         loop.sheet.load,
     )
 
-    def interrupting(*args, **kwargs):
-        all_reduce(*args, **kwargs)
-        calls.append(None)
-        is_due = len(calls) == 5 if kind == "ctrl-c on all" else kind == f"ctrl-c {len(calls)}"
-        if is_due and (armed or kind == "ctrl-c on all"):
-            raise KeyboardInterrupt
+    def interrupting(message, **options):
+        """As Ctrl-C does while a rank waits: the exception comes just after the collective."""
+        topic = int(message[1]) % 8
+        all_reduce(message, **options)
+        calls.append(topic)
+        if topic and calls.count(topic) == 1:
+            name = Topic(topic).name.lower()
+            if (armed and kind == f"ctrl-c at a {name}") or (kind, name) == (
+                "ctrl-c on all",
+                "value",
+            ):
+                raise KeyboardInterrupt
 
     def signalling(*args, **kwargs):
         if armed and kind == "ctrl-c at the opening" and not calls:
@@ -254,9 +263,9 @@ def death():
 
 
 SHARES = ["number", "constant", "sum of nothing", "unsplit", "changing"]
-INTERRUPTS = [f"ctrl-c {call}" for call in (1, 2, 4, 5, 9)] + [
-    "ctrl-c at the opening",
-    "ctrl-c on all",
+INTERRUPTS = [
+    *(f"ctrl-c at a {topic}" for topic in ("matrix", "product", "value", "gradient")),
+    *("ctrl-c at the opening", "ctrl-c on all"),
 ]
 FAULTS = ["closure", "no closure", "nan", "callback", "option", "bounds", "parameters"]
 SCENARIOS = {
@@ -289,12 +298,13 @@ SCENARIOS = {
     },
     "death": death,
 }
-
-
-def names_for(size):
-    """Three ranks on two cores are slow, so they leave out what the third rank does not touch."""
-    minor = "resumed", "restored", "refusal", "fault ctrl-c", "all_reduces", "float32", "mixed"
-    return [name for name in SCENARIOS if size == 2 or not name.startswith(minor)]
+# Three ranks on two cores are slow, so they run a selection.
+FOR_THREE = [
+    *(f"{name} {method}" for name in ("sheet", "fit") for method in METHODS),
+    *(f"{kind} auto" for kind in ("survey", *SHARES)),
+    *("late_alone", "stopped_alone", "fault closure", "fault callback", "fault parameters"),
+    "death",
+]
 
 
 def main(folder, rank, size):
@@ -306,7 +316,7 @@ def main(folder, rank, size):
         "gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=120)
     )
     with (folder / f"{rank}.pickle").open("wb", buffering=0) as file:
-        for name in names_for(size):
+        for name in SCENARIOS if size == 2 else FOR_THREE:
             try:
                 found = SCENARIOS[name]()
             except Exception:

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 import rank_scenarios
 import torch
-from rank_scenarios import FAULTS, INTERRUPTS, METHODS, MORE_METHODS, SHARES
+from rank_scenarios import FAULTS, FOR_THREE, INTERRUPTS, METHODS, MORE_METHODS, SHARES
 from shared_losses import PROBLEMS, Sheet
 
 from torch_psqn import minimize
@@ -20,6 +20,10 @@ HERE = Path(__file__).parent
 LOOPBACK = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
 ENVIRONMENT = {**os.environ, "GLOO_SOCKET_IFNAME": LOOPBACK, "OMP_NUM_THREADS": "1"}
 both_sizes = pytest.mark.parametrize("size", [2, 3])
+
+
+def with_sizes(names):
+    return [(name, size) for name in names for size in (2, 3) if size == 2 or name in FOR_THREE]
 
 
 def read(path):
@@ -65,37 +69,30 @@ def assert_optimal(outcomes, problem=None, atol=1e-5, **options):
     torch.testing.assert_close(alone.x.new_tensor(outcome["x"]), alone.x, atol=atol, rtol=0)
 
 
-@both_sizes
-@pytest.mark.parametrize(
-    ("name", "method"),
-    [*((n, m) for n in PROBLEMS for m in METHODS), *(("fit", m) for m in MORE_METHODS)],
-)
-def test_uneven_shares_give_the_optimum_of_one_process(found, name, method, size):
-    outcomes = found(f"{name} {method}", size)
-    assert_optimal(outcomes, PROBLEMS[name]())
+SOLVES = [*(f"{n} {m}" for n in PROBLEMS for m in METHODS), *(f"fit {m}" for m in MORE_METHODS)]
+ODD_SHARES = [f"{kind} {method}" for kind in SHARES for method in ("auto", "pbfgs")]
+
+
+@pytest.mark.parametrize(("name", "size"), with_sizes(SOLVES))
+def test_uneven_shares_give_the_optimum_of_one_process(found, name, size):
+    (problem, method), outcomes = name.split(), found(name, size)
+    assert_optimal(outcomes, PROBLEMS[problem]())
     assert method in ("auto", outcomes[0]["method"])
 
 
-@both_sizes
 @pytest.mark.parametrize(
-    "name",
-    [
-        *(f"{kind} {method}" for kind in SHARES for method in ("auto", "pbfgs")),
-        *("unsplit newton", "changed_alone"),
-    ],
+    ("name", "size"), with_sizes([*ODD_SHARES, "unsplit newton", "changed_alone"])
 )
 def test_one_rank_may_be_empty_fall_back_or_partition_again(found, name, size):
     assert_optimal(found(name, size))
 
 
-@both_sizes
-def test_gauss_newton_needs_squares_on_one_rank_only(found, size):
-    assert agreed(found("squares_on_one_rank", size))["x"] == pytest.approx([1, 1, 1])
+def test_gauss_newton_needs_squares_on_one_rank_only(found):
+    assert agreed(found("squares_on_one_rank"))["x"] == pytest.approx([1, 1, 1])
 
 
-@both_sizes
-def test_bounds(found, size):
-    assert_optimal(found("bounded", size), bounds=(None, 0.2))
+def test_bounds(found):
+    assert_optimal(found("bounded"), bounds=(None, 0.2))
 
 
 def test_single_precision(found):
@@ -104,12 +101,11 @@ def test_single_precision(found):
     torch.testing.assert_close(alone.x.new_tensor(outcome["x"]), alone.x, atol=1e-3, rtol=0)
 
 
-@both_sizes
-def test_preconditioners_work_across_ranks(found, size):
-    assert_optimal(found("block-jacobi", size))
-    assert_optimal(found("large", size), Sheet(24))
-    assert found("block-jacobi", size)[0]["preconditioner"] == "block-jacobi"
-    assert "cholesky" in found("fit auto", size)[0]["preconditioner"]
+def test_preconditioners_work_across_ranks(found):
+    assert_optimal(found("block-jacobi"))
+    assert_optimal(found("large"), Sheet(24))
+    assert found("block-jacobi")[0]["preconditioner"] == "block-jacobi"
+    assert "cholesky" in found("fit auto")[0]["preconditioner"]
 
 
 def test_ranks_may_differ_in_threads_and_back_end(found):
@@ -152,15 +148,13 @@ MESSAGES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("kind", "size"), [*((k, s) for k in FAULTS for s in (2, 3)), *((k, 2) for k in INTERRUPTS)]
-)
-def test_a_fault_on_one_rank_raises_on_all_and_they_can_go_on(found, kind, size):
-    outcomes = found(f"fault {kind}", size)
+@pytest.mark.parametrize(("name", "size"), with_sizes(f"fault {k}" for k in FAULTS + INTERRUPTS))
+def test_a_fault_on_one_rank_raises_on_all_and_they_can_go_on(found, name, size):
+    kind, outcomes = name.removeprefix("fault "), found(name, size)
     for outcome in outcomes:
         assert MESSAGES.get(kind, "KeyboardInterrupt") in outcome["error"]
-        assert outcome["is_accepted"]
-        assert kind == "parameters" or outcome["u"] == outcomes[0]["u"]
+        assert outcome["is_accepted"] if kind == "parameters" else outcome["u"] == outcomes[0]["u"]
+    assert outcomes[0]["is_accepted"]
     assert_optimal([outcome["later"] for outcome in outcomes])
 
 

@@ -129,6 +129,7 @@ def test_a_bad_option(options, message):
         ({"method": "pse"}, "conflict in the option method.*PSQN itself"),
         ({"max_iter": 3}, "conflict in the option max_iter"),
         ({"bound": (0, 1)}, "Did you mean 'bounds'"),
+        ({"maximize": True}, "maximize.*negate the loss"),
         ({"callback": print}, "PSQN itself"),
         ({"history_size": "many"}, "history_size must be a number"),
         ({"line_search_fn": "armijo"}, "line_search_fn.*leave it out"),
