@@ -30,6 +30,7 @@ namespace nb = nanobind;
 using ReleaseGil = nb::call_guard<nb::gil_scoped_release>;
 
 inline void define_build_info(nb::module_& module) {
+  nb::set_leak_warnings(false);  // Kernels that a script still holds at exit are no leak.
   module.attr("has_cuda") = bool(PSQN_WITH_CUDA);
 #ifdef _OPENMP
   module.attr("has_openmp") = true;

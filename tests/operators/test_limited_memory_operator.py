@@ -146,22 +146,28 @@ def test_the_scale_of_the_loss_changes_no_decision(rule, factor, dtype, native):
 
 @pytest.mark.parametrize("columns", [[3, 0, 2, 1, 4, 5], [3, 0, 3, 1, 6, 5, 6]])
 @pytest.mark.parametrize("rule", RULES)
-def test_diagonal_and_solve_match_the_assembled_matrix(rule, columns, native):
+def test_the_diagonal_matches_the_assembled_matrix(rule, columns, native):
     index = torch.tensor([columns], dtype=torch.int32)
     operator = LimitedMemoryOperator(index, 6, F64, rule=rule, native=native, memory=3)
-    r = padded(torch.randn(6, dtype=F64))
     for positive in [1, 1, 0, 1, 0]:
         operator.update(*random_pair(index, 6, positive=positive))
-        matrix, diagonal = assembled(operator, 6), torch.ones_like(r)
+        matrix, diagonal = assembled(operator, 6), torch.ones(7, dtype=F64)
         operator.add_diagonal(diagonal)
         torch.testing.assert_close(diagonal[:-1], 1 + matrix.diagonal())
-        for shift in [0.0, 0.5, 100.0]:
-            shifted = matrix + shift * torch.eye(6)
-            solution = operator.solve(r, shift)
-            if torch.linalg.eigvalsh(shifted)[0] < 1e-10:
-                assert solution is None
-            else:
-                torch.testing.assert_close(solution, padded(torch.linalg.solve(shifted, r[:-1])))
+
+
+@pytest.mark.parametrize("rule", ["bfgs", "sr1", "se"])
+def test_one_element_is_inverted_while_it_is_positive_definite(rule, native):
+    index = torch.arange(6, dtype=torch.int32)[None]
+    operator = LimitedMemoryOperator(index, 6, F64, rule=rule, native=native, memory=3)
+    r = torch.randn(6, dtype=F64)
+    for positive in [1, 1, 0, 1, 0]:
+        operator.update(*random_pair(index, 6, positive=positive))
+        matrix, solution = assembled(operator, 6), operator.solve(r)
+        if torch.linalg.eigvalsh(matrix)[0] < 1e-10:
+            assert solution is None
+        else:
+            torch.testing.assert_close(solution, torch.linalg.solve(matrix, r))
 
 
 def test_a_saved_state_resumes_bit_for_bit(native):
@@ -190,7 +196,7 @@ def test_bad_arguments_are_refused(native):
     with pytest.raises(ValueError, match="memory"):
         LimitedMemoryOperator(index, 4, F64, rule="se", native=native, memory=0)
     with pytest.raises(ValueError, match="one element"):
-        LimitedMemoryOperator(index, 4, F64, rule="se", native=native).solve(torch.zeros(5), 0.0)
+        LimitedMemoryOperator(index, 4, F64, rule="se", native=native).solve(torch.zeros(5))
 
 
 def test_the_torch_path_stays_on_the_device_and_never_waits_for_it():

@@ -25,12 +25,13 @@ class Assembly:
         pattern, slots = symmetric_pattern(loss.size, blocks, loss.native)
         self.pattern = pattern.to(loss.device)
         self._groups = list(zip(groups, slots, strict=False))
-        self._dense = [
-            (operator, pairs.T.long(), where)
-            for (_, operator), (_, pairs), where in zip(
-                dense, blocks[len(groups) :], slots[len(groups) :], strict=True
-            )
-        ]
+        self._dense = []
+        parts = zip(dense, blocks[len(groups) :], slots[len(groups) :], strict=True)
+        for (index, operator), (_, pairs), where in parts:
+            rows, columns = pairs.T
+            halves = torch.where(rows == columns, 0.5, 1).to(loss.dtype)
+            upper = (rows * index.shape[1] + columns).long()
+            self._dense.append((operator, upper, halves, where.T.flatten()))
         self._assemblers: dict[tuple[int, Curvature], Assembler] = {}
         self._matrix = SymmetricMatrix(self.pattern, loss.dtype, loss.native)
         self.values = torch.zeros(self.pattern.nnz, dtype=loss.dtype, device=loss.device)
@@ -43,9 +44,11 @@ class Assembly:
                 if key not in self._assemblers:
                     self._assemblers[key] = elements.assembler(key[1], slots, len(values))
                 self._assemblers[key](z, values)
-        for operator, (rows, columns), slots in self._dense:
-            entries = operator.matrices[:, rows, columns] * torch.where(rows == columns, 0.5, 1)
-            values.index_add_(0, slots.view(-1), entries.T.flatten())
+        for operator, upper, halves, slots in self._dense:
+            entries = operator.matrices.flatten(1).gather(
+                1, upper.expand(len(operator.matrices), -1)
+            )
+            values.index_add_(0, slots, entries.mul_(halves).view(-1))
         diagonal = self.pattern.diagonal
         values.index_add_(0, diagonal, values.index_select(0, diagonal))
         # Curvature may be infinite where the loss is fine, as for x ** 1.5 at 0.

@@ -70,41 +70,26 @@ class LimitedMemoryOperator(QuasiNewtonOperator):
             diagonal.addcmul_(vector * weight[:, None], vector)
         self._scatter(diagonal, out)
 
-    def solve(self, r: Tensor, shift: float) -> Tensor | None:
-        """Return (B + shift·I)⁻¹r, or None if that matrix is not positive definite.
-
-        For an operator of one element and shift ≥ 0. Both vectors have length `size + 1`.
-        """
-        if len(self._index) != 1 or not shift >= 0:
-            raise ValueError(
-                f"solve needs one element and shift >= 0, not {len(self._index)} and {shift}"
-            )
-        # B + shift·I = D + VᵀWV with D and W diagonal: Woodbury's formula applies.
-        diagonal = torch.full_like(r, shift)
-        self._scatter(self._scales.expand(self._index.shape[1]), diagonal)
-        diagonal[-1] = torch.inf
-        if not diagonal.amin() > 0:
-            return None
-        vectors = self._vectors[0]
-        if self._may_repeat:
-            vectors = torch.zeros_like(vectors).index_add_(1, self._first_copy[0], vectors)
-        divided = vectors / self._gather(diagonal)
-
-        # Scaling by √|W| leaves signs for weights, and a small system that is free of units.
-        weights = self._weights[0].to("cpu", torch.float64)
+    def solve(self, r: Tensor) -> Tensor | None:
+        """Return B⁻¹r over the slots of the only element, or None unless B is positive definite."""
+        if len(self._index) != 1:
+            raise ValueError(f"solve needs one element, not {len(self._index)}")
+        # B = λI + VᵀWV with W diagonal: Woodbury's formula applies.
+        vectors, scale = self._vectors[0], self._scales[0]
+        # Scaling by √|W/λ| leaves signs for weights, and a small system that is free of units.
+        weights = self._weights[0].to("cpu", torch.float64) / float(scale)
         roots, signs = weights.abs().sqrt(), weights.sign()
-        gram = roots[:, None] * (divided @ vectors.T).to(weights) * roots
+        gram = roots[:, None] * (vectors @ vectors.T).to(weights) * roots
         core = torch.eye(len(gram), dtype=gram.dtype, device="cpu") + signs[:, None] * gram
-        # Apart from ones, these are the eigenvalues of D⁻¹(B + shift·I).
+        # Apart from ones, these are the eigenvalues of B/λ.
         if not core.isfinite().all() or (
             torch.linalg.eigvals(core).real.amin() <= self._limits.round_off
         ):
             return None
-        projected = signs * roots * (divided @ self._gather(r)[0]).to(weights)
+        scaled = r / scale
+        projected = signs * roots * (vectors @ scaled).to(weights)
         coefficients = roots * torch.linalg.solve(core, projected)
-        solution = r / diagonal
-        self._scatter(-coefficients.to(r) @ divided, solution)
-        return solution
+        return scaled.addmv_(vectors.T, coefficients.to(r), alpha=-1)
 
     def _update(self, pairs: Pairs, length: Tensor, usable: Tensor) -> None:
         memory = self._steps.shape[1]

@@ -20,6 +20,8 @@ from .selection import NAMED, UNSTRUCTURED, ModelOptions, plan_for
 # Wider dense elements overlap too little for a sparse matrix to beat their batched product.
 _WIDEST_ASSEMBLED = 64
 _WIDEST_ASSEMBLED_ALONE = 500
+# Assembling dense elements costs about as much as this many of their own products.
+_PRODUCTS_BEFORE_ASSEMBLY = 12
 
 
 class Model:
@@ -50,6 +52,7 @@ class Model:
                 dense.append((index, operator))
             else:
                 self._operators.append(operator)
+        self._dense = [operator for _, operator in dense]
         self._has_matrix = bool(self._derived or dense)
         self._assembly = Assembly(loss, [elements for elements, _ in self._derived], dense)
         self.is_learnt = bool(self._learnt)
@@ -77,6 +80,7 @@ class Model:
 
     def _move(self, x: Tensor, gradient: Tensor, step: Tensor | None) -> None:
         self._x, self._is_current = x, False
+        self._unassembled_products = 0 if self._derived else _PRODUCTS_BEFORE_ASSEMBLY
         for part in self._learnt:
             part.move_to(x, gradient, step)
 
@@ -103,15 +107,18 @@ class Model:
 
     def product(self, v: Tensor) -> Tensor:
         self._count_product()
-        loss = self.loss
-        if not self._operators and loss.size == loss.n_variables:
+        loss, operators, uses_matrix = self.loss, self._operators, self._has_matrix
+        if self._unassembled_products > 0:
+            self._unassembled_products -= 1
+            operators, uses_matrix = [*operators, *self._dense], False
+        if not operators and loss.size == loss.n_variables:
             result = self._assembled().multiply(v)
         else:
             extended = loss.extend_direction(v)
             out = torch.zeros_like(extended)
-            if self._has_matrix:
+            if uses_matrix:
                 out[:-1] = self._assembled().multiply(extended[:-1])
-            for operator in self._operators:
+            for operator in operators:
                 operator.add_product(extended, out)
             result = loss.restrict(out)
         if self._exact_whole is not None:
@@ -156,12 +163,10 @@ class Model:
         """B⁻¹r for a single limited-memory element, or None unless it is positive definite."""
         operator = self._operators[0]
         assert isinstance(operator, LimitedMemoryOperator)
-        padded = torch.nn.functional.pad(r, (0, self.loss.size + 1 - len(r)))
-        solved = operator.solve(padded, 0.0)
-        return None if solved is None else solved[: len(r)]
+        return operator.solve(r)
 
     def _values(self) -> Tensor:
-        assembly = self._assembled()
+        assembly, self._unassembled_products = self._assembled(), 0
         if not self._operators:
             return assembly.values
         diagonal = assembly.values.new_zeros(self.loss.size + 1)
@@ -211,6 +216,7 @@ class Model:
         operators = [operator for part in self._learnt for _, operator in part.batches]
         return {
             "prefers_exact": self._prefers_exact,
+            "unassembled_products": self._unassembled_products,
             "operators": [operator.state_dict() for operator in operators],
         }
 
@@ -219,6 +225,7 @@ class Model:
         for operator, saved in zip(operators, state["operators"], strict=True):
             operator.load_state_dict(saved)
         self._prefers_exact, self._is_current = state["prefers_exact"], False
+        self._unassembled_products = state["unassembled_products"]
 
 
 def _starting_scale(x: Tensor, gradient: Tensor, options: ModelOptions) -> float:
