@@ -17,7 +17,6 @@ from .elements.split_loss import SplitLoss
 from .operators.assembly import Assembly
 from .operators.projection import extension_of, full_matrix
 from .start import Start
-from .structure.record import Obstacle
 from .structure.stats import Stats, stats_of
 from .tracking import Tracker
 
@@ -34,20 +33,10 @@ def partition(loss: Callable[..., Tensor], x0: Any, *, backend: str = "auto") ->
     The loss's constants are read now: partition it again after changing them.
     """
     start = Start(x0)
-    tracker = _ExplainingTracker(Closure(start.bind(loss), start.variables), backend)
+    tracker = Tracker(Closure(start.bind(loss), start.variables), backend)
     with torch.no_grad():
         tracker.refresh(start.variables.read())
     return Problem(tracker)
-
-
-class _ExplainingTracker(Tracker):
-    """Keeps all that stood in the way of the last partition, where the warning names the first."""
-
-    obstacles: list[Obstacle]
-
-    def _warn(self, obstacles: list[Obstacle]) -> None:
-        self.obstacles = obstacles
-        super()._warn(obstacles)
 
 
 class ElementGroup:
@@ -91,7 +80,7 @@ class ElementGroup:
 class Problem:
     """A partitioned loss. Its methods take the flat vector of all variables, in argument order."""
 
-    def __init__(self, tracker: _ExplainingTracker) -> None:
+    def __init__(self, tracker: Tracker) -> None:
         self._tracker = tracker
         self._assembly: tuple[SplitLoss, Assembly] | None = None
         self._stats: tuple[SplitLoss, Stats] | None = None

@@ -35,6 +35,13 @@ class StructureWarning(UserWarning):
     """Part of the loss could not be split. Answers stay right, but come more slowly."""
 
 
+class _FirstMismatchError(Exception):
+    """The closure deserves a second run: MKL's first threaded sin, say, can lose half its digits.
+
+    See https://github.com/pytorch/pytorch/issues/188792.
+    """
+
+
 class Change(IntEnum):
     NONE = 0
     VALUES = 1
@@ -76,11 +83,18 @@ class Tracker:
         # The partition holds only at the point where it was last refreshed.
         self.is_local = False
         self.has_detached_parts = False
-        self.is_constant = False
+        self.is_constant = self._has_mismatched = False
+        # All that stood in the way of the last partition. The warning names the first.
+        self.obstacles: list[Obstacle] = []
 
     def refresh(self, x: Tensor, recorded: Recorded | None = None) -> Change:
         """Follow whatever has changed. The closure is run once, unless it was `recorded` at `x`."""
-        evaluated, record = recorded or self.closure.record(x)
+        try:
+            return self._follow(x, *(recorded or self.closure.record(x)))
+        except _FirstMismatchError:
+            return self._follow(x, *self.closure.record(x))
+
+    def _follow(self, x: Tensor, evaluated: Evaluated, record: Record) -> Change:
         is_constant = self._lacks_dependence(record, evaluated)
         if self.closure.edits.is_reshaped:
             record.blocked = record.blocked or _EDITED
@@ -159,6 +173,9 @@ class Tracker:
                 _log.info("partitioned the loss into %d groups", len(loss.groups))
                 self._warn(obstacles)
                 return Change.STRUCTURE
+            elif not self._has_mismatched:
+                self._has_mismatched = True
+                raise _FirstMismatchError
         was_whole = hasattr(self, "loss") and self.loss.structure is None and not self.is_constant
         if not was_whole:
             whole = WholeElement(self.closure.evaluate, torch.arange(len(x), device=x.device))
@@ -197,7 +214,8 @@ class Tracker:
         gradient, reference = loss.gradient(x), evaluated.gradient() / self.closure.edits.scale
         known = reference.isfinite()
         error = float(torch.where(known, gradient - reference, 0).abs().max())
-        allowed = math.sqrt(eps) * float(torch.where(known, reference, 0).abs().max())
+        # Some of torch's own slopes, such as hardsigmoid's, are only as accurate as float32.
+        allowed = max(math.sqrt(eps), 2e-7) * float(torch.where(known, reference, 0).abs().max())
         if not error <= allowed:
             nearby = loss.gradient(_nudged(x, 300 * eps))
             allowed += float((nearby - gradient).nan_to_num().abs().max())
@@ -213,6 +231,7 @@ class Tracker:
         return not agrees
 
     def _warn(self, obstacles: list[Obstacle]) -> None:
+        self.obstacles = obstacles
         if obstacles and not self.is_quiet:
             self.is_quiet = True
             warn(

@@ -267,3 +267,36 @@ def test_a_callback_sees_accepted_points_and_can_stop_a_step():
     assert (optimizer.result.status, optimizer.result.nit) == ("callback", 2)
     converge(optimizer, chain.closure)
     chain.assert_solved()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_check_of_the_loss_after_backward_costs_nothing():
+    x = torch.zeros(10, dtype=torch.float64, requires_grad=True)
+    optimizer, finite = PSQN([x]), []
+
+    def closure():
+        loss = (x - 1).cosh().sum() + x.diff().square().sum()
+        loss.backward()
+        if not loss.isnan() and loss < 1e9:
+            finite.append(loss)
+        return loss
+
+    optimizer.step(closure)
+    assert len(finite) == 1
+    torch.testing.assert_close(x.detach(), torch.ones_like(x))
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_inaccurate_run_of_the_closure_does_not_cost_the_structure():
+    x = torch.zeros(10, dtype=torch.float64, requires_grad=True)
+    optimizer, errors = PSQN([x]), [1e-3]
+
+    def closure():
+        terms = (x - 1).cosh()
+        if errors:
+            scale = 1 + errors.pop()
+            terms.register_hook(lambda gradient: scale * gradient)
+        return terms.sum()
+
+    optimizer.step(closure)
+    assert (optimizer.result.success, optimizer.result.method) == (True, "newton")

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..structure.torch_internals import passes_custom_backward
+
 _PROBES = 3
 
 
@@ -42,6 +44,9 @@ class Evaluated:
 
     def hessian_product(self, v: Tensor) -> Tensor | None:
         """None if autograd cannot differentiate twice."""
+        # Such a backward may be hidden from autograd, which then drops its curvature in silence.
+        if self._has_graph and self._differentiable is None:
+            self._has_graph = not passes_custom_backward(self.loss)
         if not self._has_graph:
             return None
         try:

@@ -9,6 +9,9 @@ from torch import Tensor
 from torch_psqn.kernels.sparse import Pattern
 from torch_psqn.linear.preconditioner import in_iterations
 
+# After each op torch's threads spin for some milliseconds, on the cores that rslab's would need.
+_SHORTEST_THREADED_SOLVE = 20_000_000
+
 
 def sparse_work(size: int, factor_nnz: float, flops: float) -> tuple[float, float]:
     """Return the work of one factorisation and of one solve."""
@@ -23,7 +26,11 @@ class SparseLdlt:
         parts = (np.ones(pattern.nnz), host.indices.numpy(), host.indptr.numpy())
         lower = scipy.sparse.csc_array(parts, shape=(pattern.size, pattern.size))
         self._symbolic = rslab.analyze(
-            lower, path="ldlt", ordering=ordering, threads=torch.get_num_threads()
+            lower,
+            path="ldlt",
+            ordering=ordering,
+            threads=torch.get_num_threads(),
+            solve_par_min_work=_SHORTEST_THREADED_SOLVE,
         )
         self._factors: rslab.Ldlt | None = None
         self._size = pattern.size

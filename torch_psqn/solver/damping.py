@@ -69,8 +69,8 @@ class Damping:
     def _relaxed(self, step: Step, trial: Trial, halving: float) -> float:
         # The model's relative error grows with about the cube of the step.
         growth = (0.5 / max(1 - trial.ratio, 1e-9)) ** (1 / 3)
-        is_quadratic = abs(1 - trial.ratio) < 1e-7
-        fastest = 100 if is_quadratic else min(1 + 2 * self.successes, 10)
+        is_trusted = abs(1 - trial.ratio) < (0.03 if self.successes > 3 else 1e-7)
+        fastest = 100 if is_trusted else min(1 + 2 * self.successes, 10)
         lower = max(self.damping - halving * (1 - 1 / growth), self.damping / fastest)
         is_only_limit = trial.is_above_noise and step.damping > -step.slope / 2
         return lower if is_only_limit else max(lower, min(_SMALLEST, self.damping))

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..linear import BlockJacobi, Multigrid, Preconditioner, estimated_factor_cost, factorisation
 from .objective import Curvature
 from .system import System
-from .truncated_cg import Solution, truncated_cg
+from .truncated_cg import Progress, Solution, truncated_cg
 
 _log = logging.getLogger("torch_psqn")
 # Costs are in iterations of plain CG. A factorisation this small or this cheap is always made.
@@ -62,7 +62,7 @@ class Preconditioning:
         if self._strong is None and (allowance := self._jacobi_allowance(gradient)) > 0:
             solution = run(
                 precondition=system.diagonal().reciprocal().mul,
-                has_patience=lambda iterations, _: iterations < allowance,
+                has_patience=partial(_is_within, allowance),
             )
             if solution.ending != "abandoned":
                 self._ledger.spent += max(solution.iterations - allowance / 2, 0)
@@ -76,9 +76,11 @@ class Preconditioning:
         run = partial(truncated_cg, system.product, gradient, tolerance=0.1)
         if self._factored is None:
             jacobi = system.diagonal().reciprocal().mul
-            return run(precondition=jacobi, has_patience=lambda done, _: done < 100).step
+            return run(precondition=jacobi, has_patience=lambda it: it.iterations < 100).step
         apply = partial(self._apply, system)
-        return run(precondition=apply, expect_exact=True, has_patience=lambda n, _: n < 6).step
+        return run(
+            precondition=apply, expect_exact=True, has_patience=lambda it: it.iterations < 6
+        ).step
 
     def _solve_strongly(
         self, run: partial[Solution], system: System, strong: Preconditioner
@@ -88,7 +90,7 @@ class Preconditioning:
         patience = strong.cost / per_iteration
         if self._factored is not None and not self._ledger.is_due and patience >= _LEAST_PATIENCE:
             # CG needs about the root of the condition number in iterations.
-            solution = run(has_patience=lambda done, misfit: max(done, misfit**0.5) < patience)
+            solution = run(has_patience=lambda it: max(it.iterations, it.misfit**0.5) < patience)
             if solution.ending != "abandoned":
                 self._account(solution.iterations * per_iteration)
                 return solution
@@ -160,3 +162,9 @@ class Preconditioning:
         if state["factored"] is not None:
             self._factor(state["factored"].to(like.device))
         self._ledger = _Ledger(**state["ledger"])
+
+
+def _is_within(allowance: float, progress: Progress) -> bool:
+    """A solve that is plainly too slow need not use up its allowance."""
+    is_hopeless = progress.iterations > allowance / 4 and progress.expected > 2 * allowance
+    return progress.iterations < allowance and not is_hopeless

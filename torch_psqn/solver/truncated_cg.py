@@ -21,21 +21,26 @@ class Solution(NamedTuple):
     downhill: tuple[Tensor, float] | None = None
 
 
+class Progress(NamedTuple):
+    iterations: int
+    expected: float  # Iterations in all, at the rate so far.
+    misfit: float  # The largest curvature met, relative to the preconditioner's.
+
+
 def truncated_cg(
     product: Operator,
     gradient: Tensor,
     *,
     radius: float = math.inf,
     tolerance: float,
-    has_patience: Callable[[int, float], bool] = lambda iterations, misfit: True,
+    has_patience: Callable[[Progress], bool] = lambda _: True,
     precondition: Operator | None = None,
     expect_exact: bool = False,
 ) -> Solution:
     """Minimise m(s) = gᵀs + ½sᵀAs within ‖s‖ ≤ radius, until the residual falls by `tolerance`.
 
-    `has_patience` is asked after each iteration. Its `misfit` is the largest curvature met,
-    relative to the preconditioner's. `expect_exact` spares the second solve with a preconditioner
-    that is A's own factorisation. An iteration reads from the device once.
+    `has_patience` is asked after each iteration. `expect_exact` spares the second solve with a
+    preconditioner that is A's own factorisation. An iteration reads from the device once.
     """
     step, residual = torch.zeros_like(gradient), -gradient
     is_plain = precondition is None
@@ -43,7 +48,7 @@ def truncated_cg(
         precondition = partial(torch.div, other=gradient.abs().max())
     direction = precondition(residual)
     size = residual.dot(direction)
-    first_size = last_size = float(size)
+    first_size = last_size = least_size = float(size)
     decrease = misfit = 0.0
     if not first_size > 0:
         return Solution(step, 0.0, 0, "indefinite" if gradient.any() else "solved")
@@ -75,7 +80,9 @@ def truncated_cg(
         if is_solved or not new_size > tolerance**2 * reference:
             return Solution(step, decrease, iteration, "solved")
         misfit = max(misfit, curvature / last_size)
-        if not has_patience(iteration, misfit):
+        least_size = min(least_size, new_size)
+        done = math.log(least_size / first_size) / math.log(tolerance**2)
+        if not has_patience(Progress(iteration, iteration / max(done, 1e-9), misfit)):
             return Solution(step, decrease, iteration, "abandoned")
         direction = torch.add(smoothed, direction, alpha=min(new_size / last_size, 1e30))
         last_size = new_size

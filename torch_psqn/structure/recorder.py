@@ -91,6 +91,8 @@ class _Recorder(internals.DispatchMode):
         self._unfiled: list[tuple[Tensor, View]] = []
         self._marks: dict[int, Obstacle] = {}
         self._leaks: list[tuple[int, Obstacle]] = []
+        # After `backward`, a branch is a log or a check, unless another `backward` follows.
+        self._late_branches: list[Obstacle] = []
         self._first_autograd_node = internals.next_autograd_node()
         self._foreign: set[Any] = set()
         # Calls of custom autograd functions, by the number of their autograd node.
@@ -183,6 +185,8 @@ class _Recorder(internals.DispatchMode):
         return result
 
     def note_backward(self, roots: Tensor | Sequence[Tensor]) -> None:
+        self._record.local += self._late_branches
+        self._late_branches = []
         for root in _tensors([roots]):
             self._add_root(root)
 
@@ -195,7 +199,8 @@ class _Recorder(internals.DispatchMode):
         elif not _is_argument_check():
             branch = Obstacle("Python branches on the variables' values", _site(), _USE_WHERE)
             mark = self._memory[_key(tensor)].mark
-            self._record.local.append(mark if mark and mark is not _DETACHED else branch)
+            branches = self._late_branches if self._record.roots else self._record.local
+            branches.append(mark if mark and mark is not _DETACHED else branch)
 
     def finish(self, returned: Any) -> Record:
         """Drop the calls that the loss does not need, such as those of a log."""

@@ -12,7 +12,9 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 Op = torch._ops.OpOverload
 without_recording = _disable_current_modes
-_APPLY = torch.autograd.Function.apply.__code__
+# From torch 2.14 `apply` has no Python frame, so a custom function keeps the whole loss unsplit.
+_APPLY = getattr(torch.autograd.Function.apply, "__code__", None)
+SEES_FUNCTIONS = _APPLY is not None
 
 
 class DispatchMode(TorchDispatchMode):
@@ -31,6 +33,19 @@ def schema(op: Op) -> Any:
 
 def has_custom_backward(tensor: Tensor) -> bool:
     return isinstance(tensor.grad_fn, BackwardCFunction)
+
+
+def passes_custom_backward(tensor: Tensor) -> bool:
+    """Whether any part of the tensor's history is a custom autograd function."""
+    pending, seen = [tensor.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if isinstance(node, BackwardCFunction):
+            return True
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending += [following for following, _ in node.next_functions]
+    return False
 
 
 def sparse_entries(matrix: Tensor) -> tuple[Tensor, Tensor]:
