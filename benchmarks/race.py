@@ -22,7 +22,7 @@ from pathlib import Path
 import public_files
 import race_ceres
 import torch
-from race_solvers import PYTORCH_MINIMIZE, SOLVERS
+from race_solvers import PYTORCH_MINIMIZE, SOLVERS, psqn_in_a_loop
 from workloads import GENERATED, Workload
 
 RESULTS = Path(__file__).resolve().parent / "results" / "race.json"
@@ -133,6 +133,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument(
         "--solvers", type=lambda text: text.split(","), default=known, help=",".join(known)
     )
+    parser.add_argument("--loop", action="store_true", help="time PSQN.step, not minimize")
     parser.add_argument("--cap", type=float, default=30, help="seconds for one solve")
     parser.add_argument("--repeats", type=int, default=1, help="take the median of so many runs")
     parser.add_argument("--output", type=Path, default=RESULTS, help="where to save the times")
@@ -154,6 +155,8 @@ def parse_arguments() -> argparse.Namespace:
 def main() -> None:
     arguments = parse_arguments()
     cap, data = arguments.cap, arguments.data
+    if arguments.loop:
+        SOLVERS["psqn"] = psqn_in_a_loop
     # Loading them all first finds a bad file now, not minutes into the race.
     workloads = {
         name: GENERATED[name]() if name in GENERATED else public_files.load(name, data)

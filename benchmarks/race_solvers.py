@@ -25,6 +25,23 @@ def _psqn(work: Workload) -> bool:
     return work.loss(*result.x).item() <= work.target + 1e-11 * abs(work.target)
 
 
+def psqn_in_a_loop(work: Workload) -> bool:
+    """As one writes it for LBFGS. The target is tested only between steps."""
+    parameters = [x.clone().requires_grad_() for x in work.start]
+    optimizer = torch_psqn.PSQN(parameters)
+
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        value = work.loss(*parameters)
+        value.backward()
+        return value
+
+    while True:
+        optimizer.step(closure)
+        if (is_reached := closure().item() <= work.target) or optimizer.result.success:
+            return is_reached
+
+
 def _peer(solve: FlatSolver) -> Solver:
     """Stop a peer as soon as it evaluates any point that meets the target."""
 

@@ -107,7 +107,7 @@ BY_VALUE = {
     "rounding": (lambda x: (x * IMAGE.flatten()[(9 * x).long()]).square().sum(), "integers"),
     "item": (lambda x: (x * x[0].item()).sin().sum(), "item"),
     "numpy": (lambda x: (x * torch.tensor(np.cos(x.detach().numpy()))).sin().sum(), "numpy"),
-    "function_that_aliases": (lambda x: Halved.apply(x).square().sum(), "Halved"),
+    "function_that_aliases": (lambda x: 3 * Halved.apply(x).sum(), "Halved"),
     "function_with_a_hidden_input": (lambda x: Scaled.apply(x, lambda: x[0]).sum(), "Scaled"),
     "forward_mode": (
         lambda x: torch.func.jvp(lambda y: y.sin() * INPUTS[0, 0], (x,), (x,))[1].square().sum(),

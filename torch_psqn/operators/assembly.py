@@ -34,10 +34,13 @@ class Assembly:
             self._dense.append((operator, upper, halves, where.T.flatten()))
         self._assemblers: dict[tuple[int, Curvature], Assembler] = {}
         self._matrix = SymmetricMatrix(self.pattern, loss.dtype, loss.native)
-        self.values = torch.zeros(self.pattern.nnz, dtype=loss.dtype, device=loss.device)
+        # The last one takes the unused slots' entries.
+        self._sums = torch.zeros(self.pattern.nnz + 1, dtype=loss.dtype, device=loss.device)
+        self.values = self._sums[:-1]
 
     def assemble(self, z: Tensor, curvatures: Sequence[Curvature]) -> None:
-        values = z.new_zeros(self.pattern.nnz + 1)  # The last one takes the unused slots' entries.
+        """Overwrite `values`: the page faults of a new buffer cost as much as filling it."""
+        values = self._sums.zero_()
         for key in enumerate(curvatures):
             elements, slots = self._groups[key[0]]
             if len(slots):
@@ -52,8 +55,7 @@ class Assembly:
         diagonal = self.pattern.diagonal
         values.index_add_(0, diagonal, values.index_select(0, diagonal))
         # Curvature may be infinite where the loss is fine, as for x ** 1.5 at 0.
-        self.values = values[:-1].nan_to_num_(0, 0, 0)
-        self._matrix.set(self.values)
+        self._matrix.set(self.values.nan_to_num_(0, 0, 0))
 
     def multiply(self, v: Tensor) -> Tensor:
         return self._matrix.multiply(v)

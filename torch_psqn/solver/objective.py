@@ -44,7 +44,7 @@ class Curvature(Protocol):
     def pattern(self) -> Pattern: ...
 
     def matrix(self) -> Tensor:
-        """The values on `pattern` of B, or of a matrix close to it."""
+        """The values on `pattern` of B, or of a matrix close to it, until the model moves."""
 
     def inverse(self, r: Tensor) -> Tensor | None:
         """B⁻¹r, or None unless B is positive definite."""

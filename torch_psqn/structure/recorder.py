@@ -60,7 +60,7 @@ def record_closure(closure: Callable[[], Any], parameters: Sequence[Tensor]) -> 
     """Return what `closure` returned, and the record of how it got there from `parameters`."""
     recorder = _Recorder(parameters)
     with collector_paused():
-        with _PythonLevel(recorder), recorder:
+        with internals.functions_framed(), _PythonLevel(recorder), recorder:
             returned = closure()
         return returned, recorder.finish(returned)
 

@@ -1,7 +1,8 @@
 """Every private name of torch that the package uses, so that a new release breaks one file."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
@@ -12,9 +13,27 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 
 Op = torch._ops.OpOverload
 without_recording = _disable_current_modes
-# From torch 2.14 `apply` has no Python frame, so a custom function keeps the whole loss unsplit.
-_APPLY = getattr(torch.autograd.Function.apply, "__code__", None)
-SEES_FUNCTIONS = _APPLY is not None
+_OWN_APPLY = vars(torch.autograd.Function)["apply"]
+
+
+def _framed_apply(cls: type, *args: Any, **kwargs: Any) -> Any:
+    return _OWN_APPLY.__get__(None, cls)(*args, **kwargs)
+
+
+_APPLY = getattr(torch.autograd.Function.apply, "__code__", _framed_apply.__code__)
+
+
+@contextmanager
+def functions_framed() -> Iterator[None]:
+    """From torch 2.14 `Function.apply` has no Python frame, so lend it one for a while."""
+    function: Any = torch.autograd.Function
+    if _APPLY is _framed_apply.__code__:
+        function.apply = classmethod(_framed_apply)
+    try:
+        yield
+    finally:
+        if _APPLY is _framed_apply.__code__:
+            function.apply = _OWN_APPLY
 
 
 class DispatchMode(TorchDispatchMode):

@@ -166,15 +166,22 @@ def _squared(base: Node) -> Node:
     return inner.inputs[0]
 
 
+# At a tie, torch 2.13 passes the whole gradient. Later ones pass none, or half at a tensor.
+_CLAMP_PASSES_TIES = torch.__version__ < "2.14"
+
+
 @rule("clamp_min")
 def clamp_min(x: Operand, low: Operand) -> Node:
-    # Unlike torch.maximum, a clamp passes the whole gradient at a tie.
-    return where(as_node(x) < low, low, x)
+    if _CLAMP_PASSES_TIES:
+        return where(as_node(x) < low, low, x)
+    return pointwise("max", x, low) if as_node(low).shape else where(as_node(x) <= low, low, x)
 
 
 @rule("clamp_max")
 def clamp_max(x: Operand, high: Operand) -> Node:
-    return where(as_node(x) > high, high, x)
+    if _CLAMP_PASSES_TIES:
+        return where(as_node(x) > high, high, x)
+    return pointwise("min", x, high) if as_node(high).shape else where(as_node(x) >= high, high, x)
 
 
 @rule("clamp")
