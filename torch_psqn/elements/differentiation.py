@@ -49,7 +49,10 @@ class Derivatives:
     def halved(self, curvature: Curvature, pairs: list[tuple[int, int]]) -> list[int]:
         """The entries of an element's matrix at `pairs`, with the diagonal halved."""
         program = self.program
-        entries = getattr(self, {"exact": "hessian"}.get(curvature, curvature.replace("-", "_")))
+        if curvature == "gauss-newton":
+            entries = self.gauss_newton
+        else:
+            entries = self.hessian if curvature == "exact" else self.convexified
         return [
             program.scale(0.5 if a == b else 1, entries.get((a, b), program.zero)) for a, b in pairs
         ]

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-LEAVES = ("variable", "data", "literal")
 COMPARISONS = ("lt", "le", "eq")
 
 

@@ -4,8 +4,6 @@ Tensors are followed by storage, so views need no rules and in-place writes are 
 every alias. Anything that does not depend on the variables is copied as a constant when used.
 """
 
-import os
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import FrameType
@@ -16,15 +14,13 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from . import torch_internals as internals
+from .call_sites import call_site, is_argument_check
 from .collector import collector_paused
 from .custom_function import CustomFunction
 from .op_traits import Traits, traits_of
 from .record import Call, Obstacle, Record, SparseValue, Storage, Value, View, leaves
+from .storages import snapshot, storage_key, tensors_in, view_of
 
-_LIBRARIES = (
-    os.path.dirname(torch.__file__) + os.sep,
-    os.path.dirname(__file__) + os.sep,
-)
 _USE_WHERE = "Use torch.where or a smooth weight, so that the same ops run at every point."
 _USE_TORCH = "Write that part with differentiable torch ops."
 _DRAW_OUTSIDE = "Draw random numbers outside the closure."
@@ -33,7 +29,6 @@ _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _EXPORTS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
 _PRINTING = (Tensor.__repr__, Tensor.__format__)
 _WATCHED = frozenset([*_BACKWARD, *_EXPORTS, *_PRINTING])
-_DISTRIBUTION = os.path.join("distributions", "distribution.py")
 _FILL = torch.ops.aten.masked_fill_.Tensor
 
 
@@ -111,7 +106,7 @@ class _Recorder(internals.DispatchMode):
         """The storages that we follow. Looking one up is slow, so the short cut puts that off."""
         while self._unfiled:
             tensor, view = self._unfiled.pop()
-            self._filed[_key(tensor)] = _Memory(tensor, view.storage, differentiable=True)
+            self._filed[storage_key(tensor)] = _Memory(tensor, view.storage, differentiable=True)
         return self._filed
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -130,8 +125,8 @@ class _Recorder(internals.DispatchMode):
             return op(*args, **kwargs)
         if (function := self._enter_function(op, args, kwargs)) is not None:
             result = op(*args, **kwargs)
-            function.storages.update(map(_key, _tensors([result])))
-            self._pass_marks(traits, _tensors(args), result)  # For outputs without a gradient.
+            function.storages.update(map(storage_key, tensors_in([result])))
+            self._pass_marks(traits, tensors_in(args), result)  # For outputs without a gradient.
             return result
         if traits.name == "index_put" and _fills_by_mask(*args):
             # As a fill, `x[x < 0] = 0` has shapes that do not depend on the mask.
@@ -141,8 +136,8 @@ class _Recorder(internals.DispatchMode):
                 op, args, traits = _FILL, (target, mask, value), traits_of(_FILL)
         if traits.is_random and not self._record.local:
             cause = f"`{traits.name}` is random"
-            self._record.local.append(Obstacle(cause, _site(), _DRAW_OUTSIDE))
-        inputs = _tensors((*args, *kwargs.values())) if traits.reads_values else []
+            self._record.local.append(Obstacle(cause, call_site(), _DRAW_OUTSIDE))
+        inputs = tensors_in((*args, *kwargs.values())) if traits.reads_values else []
         if any([self._is_live(tensor, traits) for tensor in inputs]):
             return self._run_live(op, traits, args, kwargs, inputs)
         result = op(*args, **kwargs)
@@ -162,7 +157,7 @@ class _Recorder(internals.DispatchMode):
             return None
         result: Tensor = op(*args)
         if traits.is_view:
-            seen[id(result)] = result, _view(seen[id(args[0])][1].storage, result)
+            seen[id(result)] = result, view_of(seen[id(args[0])][1].storage, result)
             return result
         noted = [
             seen[id(argument)][1]
@@ -181,24 +176,24 @@ class _Recorder(internals.DispatchMode):
         else:
             output = self._note_output(result, traits, True)
         record.calls.append(Call(op, tuple(noted), {}, (output,), False))
-        record.sites.append(_site())
+        record.sites.append(call_site())
         return result
 
     def note_backward(self, roots: Tensor | Sequence[Tensor]) -> None:
         self._record.local += self._late_branches
         self._late_branches = []
-        for root in _tensors([roots]):
+        for root in tensors_in([roots]):
             self._add_root(root)
 
     def note_leak(self, tensor: Tensor, how: str) -> None:
-        if _key(tensor) not in self._memory or self._enter_function(None, [tensor], {}):
+        if storage_key(tensor) not in self._memory or self._enter_function(None, [tensor], {}):
             return
         if tensor.is_floating_point():
             cause = f"{how} takes a value out of torch"
-            self._leaks.append((len(self._record.calls), Obstacle(cause, _site(), _USE_TORCH)))
-        elif not _is_argument_check():
-            branch = Obstacle("Python branches on the variables' values", _site(), _USE_WHERE)
-            mark = self._memory[_key(tensor)].mark
+            self._leaks.append((len(self._record.calls), Obstacle(cause, call_site(), _USE_TORCH)))
+        elif not is_argument_check():
+            branch = Obstacle("Python branches on the variables' values", call_site(), _USE_WHERE)
+            mark = self._memory[storage_key(tensor)].mark
             branches = self._late_branches if self._record.roots else self._record.local
             branches.append(mark if mark and mark is not _DETACHED else branch)
 
@@ -239,15 +234,15 @@ class _Recorder(internals.DispatchMode):
             self._record.roots.append(self._seen[id(root)][1])
             return
         self._check_history(root)
-        memory = self._memory.get(_key(root))
+        memory = self._memory.get(storage_key(root))
         if memory is not None and memory.number is not None and root.numel() == 1:
-            self._record.roots.append(_view(memory.number, root))
+            self._record.roots.append(view_of(memory.number, root))
 
     def _is_live(self, tensor: Tensor, traits: Traits) -> bool:
         """Whether gradients, or a comparison that we can redo, flow through this argument."""
         if tensor.grad_fn is not None:
             self._check_history(tensor)
-        memory = self._memory.get(_key(tensor))
+        memory = self._memory.get(storage_key(tensor))
         if memory is None or memory.number is None:
             return False
         if not torch.is_grad_enabled():
@@ -263,7 +258,7 @@ class _Recorder(internals.DispatchMode):
 
     def _check_history(self, tensor: Tensor) -> None:
         """Catch a gradient path to the variables that did not pass through the record."""
-        memory = self._memory.get(_key(tensor))
+        memory = self._memory.get(storage_key(tensor))
         custom = internals.has_custom_backward(tensor)
         if custom and self._adopt_function_output(tensor):
             return
@@ -283,7 +278,7 @@ class _Recorder(internals.DispatchMode):
         """The custom autograd function that is running, if it is recorded as a single call."""
         if torch.is_grad_enabled():
             return None
-        followed = {_key(tensor) for tensor in _tensors(args)} & self._memory.keys()
+        followed = {storage_key(tensor) for tensor in tensors_in(args)} & self._memory.keys()
         frame = internals.running_function() if followed else None
         if frame is None:
             return None
@@ -304,9 +299,9 @@ class _Recorder(internals.DispatchMode):
             noted = [self._note(tensor, traits_of(replay), -1) for tensor in tensors]
         if not any(isinstance(argument, View) for argument in noted):
             return
-        entry.position, entry.storages = len(self._record.calls), set(map(_key, tensors))
+        entry.position, entry.storages = len(self._record.calls), set(map(storage_key, tensors))
         self._record.calls.append(Call(replay, tuple(noted), {}, (), False))
-        self._record.sites.append(_site())
+        self._record.sites.append(call_site())
 
     def _adopt_function_output(self, tensor: Tensor) -> bool:
         entry = self._functions.get(internals.autograd_node_of(tensor))
@@ -316,12 +311,12 @@ class _Recorder(internals.DispatchMode):
         outputs = dict(enumerate(call.outputs))
         if outputs.get(tensor.output_nr) is not None:
             return True
-        memory = self._memory.get(_key(tensor))
+        memory = self._memory.get(storage_key(tensor))
         if (memory and memory.number is not None) or not tensor.is_floating_point():
             return False
         outputs[tensor.output_nr] = self._adopt(tensor, True, keep_contents=False)
         # The function may read data that we do not see. Its result shows when that changes.
-        results = [*call.kwargs.get("results", []), self._constant(_snapshot(tensor), None)]
+        results = [*call.kwargs.get("results", []), self._constant(snapshot(tensor), None)]
         self._record.calls[entry.position] = call._replace(
             outputs=tuple(outputs.get(place) for place in range(max(outputs) + 1)),
             kwargs={"results": results},
@@ -340,7 +335,7 @@ class _Recorder(internals.DispatchMode):
         return False
 
     def _block(self, cause: str, remedy: str) -> None:
-        self._record.blocked = self._record.blocked or Obstacle(cause, _site(), remedy)
+        self._record.blocked = self._record.blocked or Obstacle(cause, call_site(), remedy)
 
     def _run_live(
         self, op: Any, traits: Traits, args: Any, kwargs: Any, inputs: list[Tensor]
@@ -358,7 +353,7 @@ class _Recorder(internals.DispatchMode):
         ]
         noted_kwargs = {name: self._note(value, traits, name) for name, value in kwargs.items()}
         result = op(*args, **kwargs)
-        results = _tensors([result])
+        results = tensors_in([result])
         if traits.is_random:  # A replay would draw other numbers.
             self._block(f"`{traits.name}` is random", _DRAW_OUTSIDE)
         if traits.writes_elsewhere and "batch_norm" not in traits.name:
@@ -368,11 +363,11 @@ class _Recorder(internals.DispatchMode):
         outputs = target or [self._note_output(out, traits, differentiable) for out in results]
         call = Call(op, tuple(noted_args), noted_kwargs, tuple(outputs), traits.in_place)
         self._record.calls.append(call)
-        self._record.sites.append(_site())
+        self._record.sites.append(call_site())
         return result
 
     def _is_untracked_write(self, target: Tensor) -> bool:
-        memory = self._memory.get(_key(target))
+        memory = self._memory.get(storage_key(target))
         return memory is not None and memory.differentiable and not target.requires_grad
 
     def _note_output(self, tensor: Tensor, traits: Traits, differentiable: bool) -> View | None:
@@ -387,12 +382,14 @@ class _Recorder(internals.DispatchMode):
                 self._seen[id(tensor)] = tensor, view
             return view
         cause = f"`{traits.name}` picks integers by the variables' values"
-        self._memory[_key(tensor)] = _Memory(tensor, mark=Obstacle(cause, _site(), _USE_WHERE))
+        self._memory[storage_key(tensor)] = _Memory(
+            tensor, mark=Obstacle(cause, call_site(), _USE_WHERE)
+        )
         return None
 
     def _adopt(self, tensor: Tensor, differentiable: bool, *, keep_contents: bool) -> View:
         """Follow the storage of `tensor` from now on."""
-        memory = self._memory.setdefault(_key(tensor), _Memory(tensor))
+        memory = self._memory.setdefault(storage_key(tensor), _Memory(tensor))
         if memory.number is None:
             size = tensor.untyped_storage().nbytes() // tensor.element_size()
             initial = None
@@ -405,7 +402,7 @@ class _Recorder(internals.DispatchMode):
             memory.number = len(self._record.storages)
             self._record.storages.append(Storage(size, tensor.dtype, initial))
         memory.differentiable |= differentiable and tensor.dtype != torch.bool
-        return _view(memory.number, tensor)
+        return view_of(memory.number, tensor)
 
     def _note(self, argument: Any, traits: Traits, key: int | str) -> Any:
         if isinstance(argument, list | tuple):
@@ -420,7 +417,7 @@ class _Recorder(internals.DispatchMode):
             return SparseValue(next(parts), next(parts), tuple(argument.shape), argument.layout)
         if self._is_live(argument, traits):
             return self._adopt(argument, False, keep_contents=False)
-        return self._constant(_snapshot(argument), self._mark_of(argument, traits))
+        return self._constant(snapshot(argument), self._mark_of(argument, traits))
 
     def _constant(self, value: Tensor | float, mark: Obstacle | None) -> Value:
         place = len(self._record.values)
@@ -430,11 +427,11 @@ class _Recorder(internals.DispatchMode):
         return Value(place)
 
     def _mark_of(self, tensor: Tensor, traits: Traits) -> Obstacle | None:
-        memory = self._memory.get(_key(tensor))
+        memory = self._memory.get(storage_key(tensor))
         if memory is None or memory.number is None:
             return memory.mark if memory else None
         if tensor.dtype == torch.bool and traits.selects_by_mask:
-            return Obstacle("a mask depends on the variables' values", _site(), _USE_WHERE)
+            return Obstacle("a mask depends on the variables' values", call_site(), _USE_WHERE)
         return _DETACHED
 
     def _pass_marks(self, traits: Traits, inputs: list[Tensor], result: Any) -> None:
@@ -444,8 +441,8 @@ class _Recorder(internals.DispatchMode):
             return
         if isinstance(result, bool | int | float):
             self.note_leak(inputs[0], "`item`")
-        for tensor in _tensors([result]):
-            memory = self._memory.setdefault(_key(tensor), _Memory(tensor))
+        for tensor in tensors_in([result]):
+            memory = self._memory.setdefault(storage_key(tensor), _Memory(tensor))
             if memory.number is not None:
                 remedy = "Use `bounds` for projections, and out-of-place ops otherwise."
                 self._block(f"`{traits.name}_` writes where autograd does not look", remedy)
@@ -455,50 +452,3 @@ class _Recorder(internals.DispatchMode):
 def _fills_by_mask(_: Tensor, indices: list[Any], value: Tensor, accumulate: bool = False) -> bool:
     is_mask = len(indices) == 1 and indices[0] is not None and indices[0].dtype == torch.bool
     return is_mask and value.ndim == 0 and not accumulate
-
-
-def _key(tensor: Tensor) -> Any:
-    if tensor.layout != torch.strided:
-        return id(tensor)
-    return internals.storage_address(tensor), tensor.dtype, tensor.is_conj(), tensor.is_neg()
-
-
-def _view(storage: int, tensor: Tensor) -> View:
-    return View(storage, tuple(tensor.shape), tensor.stride(), int(tensor.storage_offset()))
-
-
-def _tensors(arguments: Sequence[Any]) -> list[Tensor]:
-    found = []
-    for argument in arguments:
-        if isinstance(argument, Tensor):
-            found.append(argument)
-        elif isinstance(argument, list | tuple):
-            found += [item for item in argument if isinstance(item, Tensor)]
-    return found
-
-
-def _snapshot(tensor: Tensor) -> Tensor:
-    """A copy that later writes cannot reach. Broadcast dimensions stay unexpanded."""
-    if 0 not in tensor.stride():
-        return tensor.detach().clone(memory_format=torch.contiguous_format)
-    compact = tensor.detach()[tuple(slice(None if step else 1) for step in tensor.stride())]
-    return compact.clone(memory_format=torch.contiguous_format).expand(tensor.shape)
-
-
-def _site() -> str:
-    """The innermost line of the user's code."""
-    frame: FrameType | None = sys._getframe(2)
-    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
-        frame = frame.f_back
-    return f"{frame.f_code.co_filename}:{frame.f_lineno}" if frame else ""
-
-
-def _is_argument_check() -> bool:
-    """Some of torch's own code looks at values only to raise on bad ones."""
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
-        code = frame.f_code
-        if code.co_filename.endswith(_DISTRIBUTION) or code.co_name == "gaussian_nll_loss":
-            return True
-        frame = frame.f_back
-    return False
