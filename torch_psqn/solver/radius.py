@@ -12,19 +12,22 @@ _VERY_SUCCESSFUL = 0.95
 
 @dataclass
 class Radius:
-    """`gradient_unit` is 1 in the paper. The first gradient norm frees it of the loss's scale."""
+    """In the paper `gradient_unit` is 1. A backtrack is by `shrink`; None fits the length."""
 
     radius: float
     largest: float
     gradient_unit: float
-    shrink = 1 / 1.2
+    shrink: float | None
     damping = 0.0
 
     @classmethod
-    def at_start(cls, grad_norm: float, largest: float, *, as_in_paper: bool) -> "Radius":
-        return cls(
-            min(max(grad_norm / 10, 1), 100), largest, 1.0 if as_in_paper else grad_norm or 1.0
-        )
+    def at_start(
+        cls, grad_norm: float, largest: float, *, as_in_paper: bool, is_partitioned: bool
+    ) -> "Radius":
+        unit = 1.0 if as_in_paper else grad_norm or 1.0
+        # A fitted length costs further values, which are cheap only in a partitioned loss.
+        shrink = None if is_partitioned and not as_in_paper else 1 / 1.2
+        return cls(min(max(grad_norm / 10, 1), 100), largest, unit, shrink)
 
     def restrict(self, system: System) -> System:
         return system
@@ -41,4 +44,4 @@ class Radius:
         elif trial.length < 1:
             self.radius = trial.length * step.norm()
         elif trial.ratio >= _VERY_SUCCESSFUL:
-            self.radius = min(max(self.radius, 1.5 * step.norm()), self.largest)
+            self.radius = min(max(self.radius, max(1.5, trial.length) * step.norm()), self.largest)

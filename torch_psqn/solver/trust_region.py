@@ -101,7 +101,7 @@ class TrustRegion:
         return step._replace(cg_iterations=iterations), system
 
     def _bend(self, step: Step, system: System) -> Tensor | None:
-        if self._model.is_learnt:
+        if self._model.is_learnt or self._uses_radius:
             return None
         return self._bending.bend(self.objective, self.preconditioning, self.point, step, system)
 
@@ -158,8 +158,12 @@ class TrustRegion:
                 self._restart(self.point, self.box)
 
     def _first_radius(self) -> Radius:
-        as_in_paper = self.options.initial == "identity"
-        return Radius.at_start(self.grad_norm, self._stopping.farthest, as_in_paper=as_in_paper)
+        return Radius.at_start(
+            self.grad_norm,
+            self._stopping.farthest,
+            as_in_paper=self.options.initial == "identity",
+            is_partitioned=not self._model.is_invertible,
+        )
 
     def state_dict(self) -> dict[str, Any]:
         return {
