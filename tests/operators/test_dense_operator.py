@@ -10,18 +10,6 @@ RULES = ["bfgs", "sr1", "se", "cs"]
 F64 = torch.float64
 
 
-@pytest.fixture(params=[False, True], ids=["torch", "native"])
-def native(request):
-    if request.param:
-        pytest.importorskip("torch_psqn.kernels._quasi_newton", reason="the kernels are not built")
-    return request.param
-
-
-@pytest.fixture(autouse=True)
-def seed():
-    torch.manual_seed(0)
-
-
 def random_index(n, k, size):
     """Has repeated variables and padding, but never only padding."""
     index = torch.randint(size + 1, (n, k), dtype=torch.int32)

@@ -12,18 +12,6 @@ RULES = ["bfgs", "sr1", "se"]
 F64 = torch.float64
 
 
-@pytest.fixture(params=[False, True], ids=["torch", "native"])
-def native(request):
-    if request.param:
-        pytest.importorskip("torch_psqn.kernels._quasi_newton", reason="the kernels are not built")
-    return request.param
-
-
-@pytest.fixture(autouse=True)
-def seed():
-    torch.manual_seed(0)
-
-
 def disjoint_index(n, k):
     return torch.arange(n * k, dtype=torch.int32).view(n, k)
 

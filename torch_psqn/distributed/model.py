@@ -6,11 +6,9 @@ from torch import Tensor
 
 from ..kernels.sparse import Pattern
 from ..operators.model import Model
+from ..solver.objective import DENSEST_MATRIX
 from .blocks import Blocks
 from .team import Team, Topic
-
-# Multiplications per variable above which a rank gives its diagonal in place of its blocks.
-_DENSEST_MATRIX = 2000
 
 
 class SharedModel:
@@ -63,7 +61,7 @@ class SharedModel:
 
     def _own_blocks(self) -> Tensor:
         own, pattern = self._own, self.blocks.pattern
-        limit, work = _DENSEST_MATRIX * pattern.size, own.matrix_work
+        limit, work = DENSEST_MATRIX * pattern.size, own.matrix_work
         if work is None or (work > limit and not self.blocks.is_whole):
             values, places = own.diagonal(), pattern.diagonal
         else:

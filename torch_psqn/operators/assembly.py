@@ -41,11 +41,12 @@ class Assembly:
     def assemble(self, z: Tensor, curvatures: Sequence[Curvature]) -> None:
         """Overwrite `values`: the page faults of a new buffer cost as much as filling it."""
         values = self._sums.zero_()
-        for key in enumerate(curvatures):
-            elements, slots = self._groups[key[0]]
+        for place, curvature in enumerate(curvatures):
+            elements, slots = self._groups[place]
             if len(slots):
+                key = place, curvature
                 if key not in self._assemblers:
-                    self._assemblers[key] = elements.assembler(key[1], slots, len(values))
+                    self._assemblers[key] = elements.assembler(curvature, slots, len(values))
                 self._assemblers[key](z, values)
         for operator, upper, halves, slots in self._dense:
             entries = operator.matrices.flatten(1).gather(

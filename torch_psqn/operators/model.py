@@ -36,7 +36,6 @@ class Model:
         self.loss, self._options = loss, options
         self._count_product = count_product
         self._plan = plan = plan_for(loss, options)
-        self._x, self._is_current = x, False
         self._prefers_exact = self.starts_exact = any(c.kind == "convexified" for c in plan.groups)
         self._projection: Projection | None = None
         self._learnt = self._learnt_parts(x, _starting_scale(x, gradient, options))
@@ -44,9 +43,10 @@ class Model:
             pair for pair in zip(loss.groups, plan.groups, strict=False) if not pair[1].rule
         ]
         self._exact_whole = loss.whole if plan.whole and not plan.whole.rule else None
+        self._batches = [batch for part in self._learnt for batch in part.batches]
         self._operators: list[QuasiNewtonOperator] = []
         dense = []
-        for index, operator in (batch for part in self._learnt for batch in part.batches):
+        for index, operator in self._batches:
             widest = _WIDEST_ASSEMBLED if len(index) > 1 else _WIDEST_ASSEMBLED_ALONE
             if isinstance(operator, DenseOperator) and index.shape[1] <= widest:
                 dense.append((index, operator))
@@ -184,7 +184,7 @@ class Model:
     @property
     def kinds(self) -> list[str]:
         """The kind of each quasi-Newton operator, in the order of `state_dict`."""
-        return [type(operator).__name__ for part in self._learnt for _, operator in part.batches]
+        return [type(operator).__name__ for _, operator in self._batches]
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -213,16 +213,14 @@ class Model:
         return next(name for name, named in NAMED.items() if named == choice)
 
     def state_dict(self) -> dict[str, Any]:
-        operators = [operator for part in self._learnt for _, operator in part.batches]
         return {
             "prefers_exact": self._prefers_exact,
             "unassembled_products": self._unassembled_products,
-            "operators": [operator.state_dict() for operator in operators],
+            "operators": [operator.state_dict() for _, operator in self._batches],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        operators = [operator for part in self._learnt for _, operator in part.batches]
-        for operator, saved in zip(operators, state["operators"], strict=True):
+        for (_, operator), saved in zip(self._batches, state["operators"], strict=True):
             operator.load_state_dict(saved)
         self._prefers_exact, self._is_current = state["prefers_exact"], False
         self._unassembled_products = state["unassembled_products"]

@@ -6,6 +6,9 @@ from torch import Tensor
 
 from ..kernels.sparse import Pattern
 
+# `matrix_work` per variable above which a matrix with internal variables is not worth forming.
+DENSEST_MATRIX = 2000
+
 
 class Point(NamedTuple):
     x: Tensor

@@ -9,15 +9,13 @@ from typing import Any
 from torch import Tensor
 
 from ..linear import BlockJacobi, Multigrid, Preconditioner, estimated_factor_cost, factorisation
-from .objective import Curvature
+from .objective import DENSEST_MATRIX, Curvature
 from .system import System
 from .truncated_cg import Progress, Solution, truncated_cg
 
 _log = logging.getLogger("torch_psqn")
 # Costs are in iterations of plain CG. A factorisation this small or this cheap is always made.
 _SMALL_SIZE, _SMALL_COST = 300, 70
-# Multiplications per variable above which a matrix with internal variables is not formed.
-_DENSEST_MATRIX = 2000
 # A factor that costs fewer of its own iterations is never reused.
 _LEAST_PATIENCE = 3
 
@@ -116,7 +114,7 @@ class Preconditioning:
             return math.inf
         if self._choice != "auto" or len(like) <= _SMALL_SIZE:
             return 0
-        if like.device.type != "cpu" or work > _DENSEST_MATRIX * len(like):
+        if like.device.type != "cpu" or work > DENSEST_MATRIX * len(like):
             return math.inf
         if ledger.estimate is None:
             ledger.estimate = estimated_factor_cost(self._model.pattern())
