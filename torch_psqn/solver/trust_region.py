@@ -50,6 +50,7 @@ class TrustRegion:
 
     def iterate(self, evaluations: float) -> Report:
         """One iteration, with at most so many evaluations of the loss."""
+        self._keep_model_current()
         start, region = self.point, self._region
         # Decrease the model within the region.
         step, system = self._step()
@@ -82,7 +83,6 @@ class TrustRegion:
 
     def _step(self) -> tuple[Step, System]:
         """An indefinite system is tried again, with a convex model or more damping."""
-        self._keep_model_current()
         point, region, switching, iterations = self.point, self._region, self._switching, 0
         for _ in range(_RETRIES):
             switching.is_exact &= self._model.can_switch
