@@ -14,7 +14,7 @@ from .team import Team, Topic
 class SharedModel:
     """Its `matrix` holds the diagonal blocks alone, so a factorisation of it is block Jacobi."""
 
-    is_invertible = False
+    is_invertible = omits_sums = False
 
     def __init__(self, own: Model, team: Team, blocks: Blocks) -> None:
         self._own, self._team, self.blocks = own, team, blocks
@@ -62,7 +62,7 @@ class SharedModel:
     def _own_blocks(self) -> Tensor:
         own, pattern = self._own, self.blocks.pattern
         limit, work = DENSEST_MATRIX * pattern.size, own.matrix_work
-        if work is None or (work > limit and not self.blocks.is_whole):
+        if work is None or own.omits_sums or (work > limit and not self.blocks.is_whole):
             values, places = own.diagonal(), pattern.diagonal
         else:
             inside, places = self._places

@@ -143,6 +143,11 @@ class Model:
         projection = self._projected()
         return 0 if projection is None else projection.work
 
+    @property
+    def omits_sums(self) -> bool:
+        projection = self._projected()
+        return projection is not None and projection.omits_sums
+
     def pattern(self) -> Pattern:
         projection = self._projected()
         return self._assembly.pattern if projection is None else projection.pattern

@@ -11,6 +11,11 @@ from ..elements.split_loss import SplitLoss
 from ..kernels.sparse import Pattern, SparseMatrix
 from ..structure.positions import Array
 
+# A sum this long, such as a mean, fills a block of the matrix but adds only 1 to its rank.
+_LONG_SUM = 300
+# Leaving a sum out of the factor costs an iteration or two of CG in every solve.
+_MOST_LEFT_OUT = 32
+
 
 def full_matrix(pattern: Pattern, values: Array) -> sp.csr_array:
     """Both triangles, on the host."""
@@ -24,7 +29,10 @@ def extension_of(loss: SplitLoss) -> sp.csr_array:
 
 
 class Projection:
-    """`work` counts the multiplications in forming EᵀBE, which may be far denser than B."""
+    """`work` counts the multiplications in forming EᵀBE, which may be far denser than B.
+
+    With `omits_sums`, `pattern` and `values` lack a few long sums. `diagonal` never does.
+    """
 
     def __init__(self, loss: SplitLoss, pattern: Pattern) -> None:
         self.internal = loss.internal
@@ -33,7 +41,20 @@ class Projection:
         self._rows = pattern.rows().numpy(force=True)
         self._columns = pattern.indices.numpy(force=True)
         widths = np.diff(self._extension.indptr).astype(float)
-        self.work = float(widths[self._rows] @ widths[self._columns])
+        is_long = widths > _LONG_SUM
+        self.omits_sums = self._pays_to_omit(is_long, widths)
+        self._kept = _emptied(self._extension, is_long) if self.omits_sums else self._extension
+        self.work = self._work(np.diff(self._kept.indptr).astype(float))
+
+    def _work(self, widths: Array) -> float:
+        return float(widths[self._rows] @ widths[self._columns])
+
+    def _pays_to_omit(self, is_long: Array, widths: Array) -> bool:
+        """If only a diagonal were left, Jacobi would do as well."""
+        if not 0 < is_long.sum() <= _MOST_LEFT_OUT:
+            return False
+        left = self._work(np.where(is_long, 0, widths))
+        return self._loss.n_variables < left < self._work(widths) / 10
 
     def diagonal(self, values: Tensor) -> Tensor:
         return self._to_diagonal.multiply(values)
@@ -57,7 +78,7 @@ class Projection:
 
     @cached_property
     def pattern(self) -> Pattern:
-        ones = self._extension.copy()
+        ones = self._kept.copy()
         ones.data[:] = 1
         upper = _upper(ones.T @ full_matrix(self._source, np.ones(self._source.nnz)) @ ones)
         indptr, indices = (
@@ -69,7 +90,7 @@ class Projection:
 
     def values(self, values: Tensor) -> Tensor:
         matrix = full_matrix(self._source, values.numpy(force=True))
-        product = (self._extension.T @ matrix @ self._extension).tocsr()
+        product = (self._kept.T @ matrix @ self._kept).tocsr()
         product.sort_indices()
         pattern = self.pattern
         # Copies, since SciPy sets the flags of its indices, which torch's memory may refuse.
@@ -77,6 +98,13 @@ class Projection:
             tuple(a.numpy(force=True).copy() for a in (pattern.rows(), pattern.indices))
         ]
         return torch.from_numpy(found).to(values)
+
+
+def _emptied(matrix: sp.csr_array, rows: Array) -> sp.csr_array:
+    """A product with a mask would drop stored zeros too, and so let values shape the pattern."""
+    widths = np.diff(matrix.indptr)
+    kept, indptr = np.repeat(~rows, widths), np.r_[0, np.cumsum(widths * ~rows)]
+    return sp.csr_array((matrix.data[kept], matrix.indices[kept], indptr), matrix.shape)
 
 
 def _upper(matrix: sp.csr_array) -> sp.csr_array:

@@ -37,6 +37,10 @@ class Curvature(Protocol):
         """Multiplications that `matrix` needs beyond assembly; None if there is no matrix."""
 
     @property
+    def omits_sums(self) -> bool:
+        """Whether `matrix` lacks a part of low rank, and so may be indefinite where B is not."""
+
+    @property
     def is_invertible(self) -> bool:
         """Whether `inverse` may succeed."""
 

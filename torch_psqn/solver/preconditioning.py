@@ -18,6 +18,10 @@ _log = logging.getLogger("torch_psqn")
 _SMALL_SIZE, _SMALL_COST = 300, 70
 # A factor that costs fewer of its own iterations is never reused.
 _LEAST_PATIENCE = 3
+# Per entry of a matrix with internal variables: values and indices of a product and its copies.
+_BYTES_TO_FORM = 48
+# Multiples of the diagonal that may make a matrix without its long sums positive definite.
+_LIFTS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
 
 
 @dataclass
@@ -29,6 +33,7 @@ class _Ledger:
     is_due: bool = False
     spent: float = 0.0
     solves: int = 0
+    lift: int = 0  # The place in `_LIFTS` of the last that served.
 
 
 class Preconditioning:
@@ -93,7 +98,7 @@ class Preconditioning:
                 self._account(solution.iterations * per_iteration)
                 return solution
             wasted = solution.iterations
-        if not self._factor(system.matrix()):
+        if not self._renew(system):
             return Solution(0 * system.scaling.x, 0.0, wasted, "indefinite")
         solution = run(expect_exact=True)
         self._account(solution.iterations * per_iteration)
@@ -112,9 +117,12 @@ class Preconditioning:
         work, ledger = self._model.matrix_work, self._ledger
         if self._choice == "jacobi" or work is None:
             return math.inf
+        is_dense = work > DENSEST_MATRIX * len(like)
+        if is_dense and _BYTES_TO_FORM * min(work, len(like) ** 2) > self._memory_budget:
+            return math.inf
         if self._choice != "auto" or len(like) <= _SMALL_SIZE:
             return 0
-        if like.device.type != "cpu" or work > DENSEST_MATRIX * len(like):
+        if like.device.type != "cpu" or is_dense:
             return math.inf
         if ledger.estimate is None:
             ledger.estimate = estimated_factor_cost(self._model.pattern())
@@ -135,6 +143,18 @@ class Preconditioning:
         self._strong = strong or BlockJacobi(pattern, dtype, self._native)
         self._ledger.is_bought = True
         return self._strong
+
+    def _renew(self, system: System) -> bool:
+        """Without its long sums a matrix proves nothing of B, so lift it and let CG judge."""
+        values, ledger = system.matrix(), self._ledger
+        if not self._model.omits_sums:
+            return self._factor(values)
+        places, diagonal = self._model.pattern().diagonal, system.diagonal()
+        for lift in range(max(ledger.lift - 1, 0), len(_LIFTS)):
+            if self._factor(values.index_add(0, places, diagonal, alpha=_LIFTS[lift])):
+                ledger.lift = lift
+                return True
+        return False
 
     def _factor(self, values: Tensor) -> bool:
         assert self._strong is not None
