@@ -1,5 +1,6 @@
 import pytest
 import torch
+import torch.nn.functional as F
 from sample_losses import F64, beam, convex_chain, gradient_norm, rosenbrock, seeded
 
 from torch_psqn import minimize, problems
@@ -97,3 +98,11 @@ def test_no_tensor_is_made_on_the_default_device(method, bounds):
     with torch.device("meta"):
         found = minimize(rosenbrock, START, method, backend="torch", bounds=bounds, f_target=100)
     assert torch.equal(found.x, expected.x)
+
+
+@pytest.mark.parametrize("method", ["lbfgs-tr", "lsr1-tr"])
+def test_a_long_straight_slope_is_crossed_in_few_iterations(method):
+    far = 1e6 + torch.linspace(0, 1, 300, dtype=torch.float64)
+    result = minimize(lambda x: F.huber_loss(x, far), torch.zeros_like(far), method, max_iter=200)
+    assert result.success
+    torch.testing.assert_close(result.x, far, rtol=0, atol=1e-6)

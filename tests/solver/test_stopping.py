@@ -63,7 +63,7 @@ def test_minima_of_zero(loss, answer):
     assert result.x.tolist() == pytest.approx([answer] * 8, rel=1e-9, abs=0 if answer else 1e-7)
 
 
-@pytest.mark.parametrize("method", ["auto", "newton", "pse"])
+@pytest.mark.parametrize("method", ["auto", "newton", "pse", "lbfgs-tr"])
 @pytest.mark.parametrize(
     "loss",
     [

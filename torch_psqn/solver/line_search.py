@@ -19,6 +19,9 @@ _RATIO_TO_BEND = 0.5
 # Above this ratio, the parabola through the loss is lower at the longer step.
 _RATIO_TO_EXTEND = 1.25
 _EXTENSION, _EXTENSIONS = 1.6, 5
+# A loss that keeps this share of its slope shows no curvature: Wolfe's test, with c₂ = 0.9.
+_STRAIGHT = 0.95
+_STRETCH, _STRETCHES = 4, 40
 
 
 class Trial(NamedTuple):
@@ -55,8 +58,11 @@ class LineSearch:
         self._noise, self._evaluations = 10 * noise, evaluations
         self._bend: Tensor | None = None
 
-    def run(self, shrink: float | None, bend: Callable[[], Tensor | None]) -> Trial:
-        """Backtrack by `shrink`. With None the factor is fitted, and the step may grow or bend."""
+    def run(self, shrink: float | None, bend: Callable[[], Tensor | None], stretch: bool) -> Trial:
+        """Backtrack by `shrink`. With None the factor is fitted, and the step may grow or bend.
+
+        BFGS learns nothing where the loss is straight. With `stretch`, go on until it curves.
+        """
         probe = self._probe(1.0) if self._step.predicted() > 0 else None
         if probe is None:
             return Trial(None, 1.0, -math.inf)
@@ -64,7 +70,9 @@ class LineSearch:
         if may_adapt and -math.inf < self._ratio(probe) < _RATIO_TO_BEND:
             probe = self._bent(probe, bend())
         ratio = self._ratio(probe)
-        if may_adapt and ratio > _RATIO_TO_EXTEND:
+        if stretch and probe.gradient is None and ratio > _RATIO_TO_EXTEND:
+            probe = self._stretched(probe)
+        elif may_adapt and ratio > _RATIO_TO_EXTEND:
             probe = self._extended(probe)
         for backtracks in range(_BACKTRACKS + 1):
             if (point := self._accepted(probe)) is not None:
@@ -126,6 +134,16 @@ class LineSearch:
     def _extended(self, probe: _Probe) -> _Probe:
         for _ in range(_EXTENSIONS):
             further = self._probe(_EXTENSION * probe.length)
+            if further is None or further.decrease <= probe.decrease:
+                break
+            probe = further
+        return probe
+
+    def _stretched(self, probe: _Probe) -> _Probe:
+        for _ in range(_STRETCHES):
+            if probe.decrease < -_STRAIGHT * probe.length * self._step.slope:
+                break
+            further = self._probe(_STRETCH * probe.length)
             if further is None or further.decrease <= probe.decrease:
                 break
             probe = further

@@ -58,7 +58,7 @@ class TrustRegion:
         self._round_off.measure(system.scaling, self._model.is_learnt)
         noise = self._round_off.noise(start)
         search = LineSearch(self.objective, self.box, start, step, noise, evaluations)
-        trial = search.run(region.shrink, partial(self._bend, step, system))
+        trial = search.run(region.shrink, partial(self._bend, step, system), self._may_stretch)
         is_free = region.leaves_free(step)
         # Accept the point, and update the elements' matrices.
         if trial.point is not None:
@@ -104,6 +104,10 @@ class TrustRegion:
         if self._model.is_learnt or self._uses_radius:
             return None
         return self._bending.bend(self.objective, self.preconditioning, self.point, step, system)
+
+    @property
+    def _may_stretch(self) -> bool:
+        return self._model.is_invertible and self.options.initial != "identity"
 
     def _learn_from(self, start: Point, step: Step, trial: Trial) -> None:
         if trial.is_bent:
