@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_psqn.kernels import backend
-from torch_psqn.kernels.sparse_pattern import Pattern
+from . import backend
+from .sparse_pattern import Pattern
 
 
 class Elimination:

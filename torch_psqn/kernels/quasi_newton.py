@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_psqn.kernels import backend
+from . import backend
 
 # A GPU kernel gives an element one warp at most. For elements of more variables than this, 64 to
 # a lane, torch's batched products use more of the device. An estimate, not a measurement.
@@ -74,8 +74,8 @@ def _positions_by_variable(index: Tensor, size: int) -> tuple[Tensor, Tensor]:
 def self_check(device: torch.device) -> None:
     """Raise if the kernels disagree with torch on `device`."""
     # Imported late, as the operators import this module.
-    from torch_psqn.operators.dense import DenseOperator
-    from torch_psqn.operators.limited_memory import LimitedMemoryOperator
+    from ..operators.dense import DenseOperator
+    from ..operators.limited_memory import LimitedMemoryOperator
 
     generator = torch.Generator().manual_seed(0)
     count, size = 50, 20

@@ -6,8 +6,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torch_psqn.kernels import backend
-from torch_psqn.kernels.sparse_pattern import Pattern, symmetric_pattern
+from . import backend
+from .sparse_pattern import Pattern, symmetric_pattern
 
 __all__ = ["CompressedRows", "Pattern", "SparseMatrix", "SymmetricMatrix", "symmetric_pattern"]
 

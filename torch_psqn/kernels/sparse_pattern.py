@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_psqn.kernels import backend
+from . import backend
 
 Block = tuple[Tensor, Tensor]
 

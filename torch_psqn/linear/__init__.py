@@ -1,11 +1,11 @@
 """Preconditioners for a symmetric matrix whose values change on a fixed pattern."""
 
-from torch_psqn.linear.block_jacobi import BlockJacobi
-from torch_psqn.linear.choice import factorisation
-from torch_psqn.linear.estimate import estimated_factor_cost
-from torch_psqn.linear.jacobi import Jacobi
-from torch_psqn.linear.multigrid import Multigrid
-from torch_psqn.linear.preconditioner import Preconditioner
+from .block_jacobi import BlockJacobi
+from .choice import factorisation
+from .estimate import estimated_factor_cost
+from .jacobi import Jacobi
+from .multigrid import Multigrid
+from .preconditioner import Preconditioner
 
 __all__ = [
     "BlockJacobi",

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torch_psqn.kernels.elimination import Elimination
-from torch_psqn.kernels.sparse import Pattern
-from torch_psqn.linear.preconditioner import Preconditioner, in_iterations
+from ..kernels.elimination import Elimination
+from ..kernels.sparse import Pattern
+from .preconditioner import Preconditioner, in_iterations
 
 
 class BlockElimination:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_psqn.kernels import backend
-from torch_psqn.kernels.sparse import CompressedRows, Pattern
-from torch_psqn.kernels.sparse_pattern import variable_runs
-from torch_psqn.linear.preconditioner import in_iterations
+from ..kernels import backend
+from ..kernels.sparse import CompressedRows, Pattern
+from ..kernels.sparse_pattern import variable_runs
+from .preconditioner import in_iterations
 
 MAX_WIDTH = 12  # Holds a camera with its intrinsics, or an affine body.
 

@@ -2,13 +2,13 @@
 
 import torch
 
-from torch_psqn.kernels.elimination import Elimination
-from torch_psqn.kernels.sparse import Pattern
-from torch_psqn.linear.block_elimination import BlockElimination
-from torch_psqn.linear.dense_cholesky import DenseCholesky, dense_bytes, dense_work
-from torch_psqn.linear.jacobi import Jacobi
-from torch_psqn.linear.preconditioner import Preconditioner, in_iterations
-from torch_psqn.linear.sparse_ldlt import SparseLdlt, sparse_work
+from ..kernels.elimination import Elimination
+from ..kernels.sparse import Pattern
+from .block_elimination import BlockElimination
+from .dense_cholesky import DenseCholesky, dense_bytes, dense_work
+from .jacobi import Jacobi
+from .preconditioner import Preconditioner, in_iterations
+from .sparse_ldlt import SparseLdlt, sparse_work
 
 ALWAYS_DENSE_SIZE = 150  # Up to here, looking for sparsity costs more than it saves.
 SOLVES_PER_FACTOR = 3

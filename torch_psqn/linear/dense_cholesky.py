@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torch_psqn.kernels.sparse import Pattern
-from torch_psqn.linear.preconditioner import in_iterations
+from ..kernels.sparse import Pattern
+from .preconditioner import in_iterations
 
 
 def dense_work(size: int) -> tuple[float, float]:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_psqn.kernels.sparse import Pattern
-from torch_psqn.linear.preconditioner import in_iterations
+from ..kernels.sparse import Pattern
+from .preconditioner import in_iterations
 
 
 class Jacobi:

@@ -7,9 +7,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torch_psqn.kernels.sparse import Pattern
-from torch_psqn.kernels.sparse_pattern import variable_runs
-from torch_psqn.linear.preconditioner import in_iterations
+from ..kernels.sparse import Pattern
+from ..kernels.sparse_pattern import variable_runs
+from .preconditioner import in_iterations
 
 MAX_NODE_WIDTH = 6
 COARSEST_SIZE = 100

@@ -4,7 +4,7 @@ from typing import Protocol
 
 from torch import Tensor
 
-from torch_psqn.kernels.sparse import Pattern
+from ..kernels.sparse import Pattern
 
 
 class Preconditioner(Protocol):

@@ -6,8 +6,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torch_psqn.kernels.sparse import Pattern
-from torch_psqn.linear.preconditioner import in_iterations
+from ..kernels.sparse import Pattern
+from .preconditioner import in_iterations
 
 # After each op torch's threads spin for some milliseconds, on the cores that rslab's would need.
 _SHORTEST_THREADED_SOLVE = 20_000_000

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_psqn.operators.quasi_newton import QuasiNewtonOperator, allowed_updates
-from torch_psqn.operators.safeguards import Pairs, choose_update, fitted_scale
+from .quasi_newton import QuasiNewtonOperator, allowed_updates
+from .safeguards import Pairs, choose_update, fitted_scale
 
 # Matrix entries masked at a time for the diagonal: 32 MB of scratch in float64.
 _CHUNK_ENTRIES = 1 << 22

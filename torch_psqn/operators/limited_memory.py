@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_psqn.operators.quasi_newton import QuasiNewtonOperator, allowed_updates
-from torch_psqn.operators.safeguards import Pairs, Update, choose_update, fitted_scale, row_norm
+from .quasi_newton import QuasiNewtonOperator, allowed_updates
+from .safeguards import Pairs, Update, choose_update, fitted_scale, row_norm
 
 
 class LimitedMemoryOperator(QuasiNewtonOperator):

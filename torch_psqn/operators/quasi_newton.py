@@ -8,8 +8,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_psqn.kernels.quasi_newton import QuasiNewtonKernels, suits
-from torch_psqn.operators.safeguards import Pairs, tolerances, unit_pairs
+from ..kernels.quasi_newton import QuasiNewtonKernels, suits
+from .safeguards import Pairs, tolerances, unit_pairs
 
 # Whether a rule may take a BFGS update, and whether it may take an SR1 update.
 _ALLOWED = {"bfgs": (True, False), "sr1": (False, True), "se": (True, True)}
