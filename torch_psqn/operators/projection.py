@@ -41,20 +41,17 @@ class Projection:
         self._rows = pattern.rows().numpy(force=True)
         self._columns = pattern.indices.numpy(force=True)
         widths = np.diff(self._extension.indptr).astype(float)
+        self._kept, self.work, self.omits_sums = self._extension, self._work(widths), False
         is_long = widths > _LONG_SUM
-        self.omits_sums = self._pays_to_omit(is_long, widths)
-        self._kept = _emptied(self._extension, is_long) if self.omits_sums else self._extension
-        self.work = self._work(np.diff(self._kept.indptr).astype(float))
+        if 0 < is_long.sum() <= _MOST_LEFT_OUT:
+            left = self._work(np.where(is_long, 0, widths))
+            # If only a diagonal were left, Jacobi would do as well.
+            if loss.n_variables < left < self.work / 10:
+                self._kept = _emptied(self._extension, is_long)
+                self.work, self.omits_sums = left, True
 
     def _work(self, widths: Array) -> float:
         return float(widths[self._rows] @ widths[self._columns])
-
-    def _pays_to_omit(self, is_long: Array, widths: Array) -> bool:
-        """If only a diagonal were left, Jacobi would do as well."""
-        if not 0 < is_long.sum() <= _MOST_LEFT_OUT:
-            return False
-        left = self._work(np.where(is_long, 0, widths))
-        return self._loss.n_variables < left < self._work(widths) / 10
 
     def diagonal(self, values: Tensor) -> Tensor:
         return self._to_diagonal.multiply(values)

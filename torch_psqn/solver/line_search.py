@@ -71,9 +71,9 @@ class LineSearch:
             probe = self._bent(probe, bend())
         ratio = self._ratio(probe)
         if stretch and probe.gradient is None and ratio > _RATIO_TO_EXTEND:
-            probe = self._stretched(probe)
+            probe = self._extended(probe, _STRETCH, _STRETCHES, self._is_straight)
         elif may_adapt and ratio > _RATIO_TO_EXTEND:
-            probe = self._extended(probe)
+            probe = self._extended(probe, _EXTENSION, _EXTENSIONS)
         for backtracks in range(_BACKTRACKS + 1):
             if (point := self._accepted(probe)) is not None:
                 flags = probe.gradient is None, self._bend is not None
@@ -131,23 +131,22 @@ class LineSearch:
         self._bend = None
         return straight
 
-    def _extended(self, probe: _Probe) -> _Probe:
-        for _ in range(_EXTENSIONS):
-            further = self._probe(_EXTENSION * probe.length)
+    def _extended(
+        self,
+        probe: _Probe,
+        factor: float,
+        times: int,
+        may_go_on: Callable[[_Probe], bool] = lambda _: True,
+    ) -> _Probe:
+        for _ in range(times):
+            further = self._probe(factor * probe.length) if may_go_on(probe) else None
             if further is None or further.decrease <= probe.decrease:
                 break
             probe = further
         return probe
 
-    def _stretched(self, probe: _Probe) -> _Probe:
-        for _ in range(_STRETCHES):
-            if probe.decrease < -_STRAIGHT * probe.length * self._step.slope:
-                break
-            further = self._probe(_STRETCH * probe.length)
-            if further is None or further.decrease <= probe.decrease:
-                break
-            probe = further
-        return probe
+    def _is_straight(self, probe: _Probe) -> bool:
+        return probe.decrease >= -_STRAIGHT * probe.length * self._step.slope
 
     def _fitted(self, probe: _Probe) -> float:
         """The minimum of the parabola through what is known, within safe limits."""
