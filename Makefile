@@ -19,6 +19,7 @@ lint: .venv/pins
 	"$(BIN)/ruff" format --check
 	"$(BIN)/ruff" check
 	"$(BIN)/mypy"
+	"$(BIN)/lint-imports"
 
 notebooks: install
 	"$(BIN)/python" scripts/run_notebooks.py --save

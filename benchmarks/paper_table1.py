@@ -15,10 +15,10 @@ import scipy.sparse as sp
 
 from torch_psqn import StructureWarning, partition, problems
 from torch_psqn.structure.convexity import degrees_of, facts_in_chunks
-from torch_psqn.structure.group import Group
-from torch_psqn.structure.program import Formula
-from torch_psqn.structure.splitting import Structure
-from torch_psqn.structure.terms import Term, terms_of
+from torch_psqn.structure.graph.program import Formula
+from torch_psqn.structure.split.group import Group
+from torch_psqn.structure.split.splitting import Structure
+from torch_psqn.structure.split.terms import Term, terms_of
 
 DEGREES = ("constant", "linear", "quadratic", "cubic", "general")
 SHAPES = ("convex", "concave", "neither")

@@ -14,9 +14,9 @@ import time
 import torch
 from torch import Tensor
 
-from torch_psqn.kernels import backend
 from torch_psqn.kernels.sparse import Pattern, SymmetricMatrix, symmetric_pattern
 from torch_psqn.linear import BlockJacobi, Jacobi, Multigrid, Preconditioner, factorisation
+from torch_psqn.operators import backend_choice
 
 DTYPE = torch.float64
 TOLERANCE = 1e-8
@@ -98,10 +98,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sheet", type=int, nargs="*", default=[200], help="nodes along a side")
     parser.add_argument("--solid", type=int, nargs="*", default=[16], help="nodes along a side")
-    parser.add_argument("--backend", choices=backend.BACKENDS, default="auto")
+    parser.add_argument("--backend", choices=backend_choice.BACKENDS, default="auto")
     parser.add_argument("--memory", type=float, default=3.0, help="GB for the factorisation")
     arguments = parser.parse_args()
-    native = backend.resolve(arguments.backend, torch.device("cpu"))
+    native = backend_choice.resolve(arguments.backend, torch.device("cpu"))
     for name, dimension in (("sheet", 2), ("solid", 3)):
         for side in getattr(arguments, name):
             pattern, values = stiffness(side, dimension, native)

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torch_psqn.kernels import backend
+from torch_psqn.operators import backend_choice
 
 CPU = torch.device("cpu")
 
@@ -17,13 +18,13 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--require-native"):
         try:
-            backend.resolve("native", CPU)
+            backend_choice.resolve("native", CPU)
         except RuntimeError as error:
             raise pytest.UsageError(f"--require-native: {error}") from error
 
 
 def pytest_report_header():
-    if not backend.resolve("auto", CPU):
+    if not backend_choice.resolve("auto", CPU):
         return "native kernels: none"
     tape = backend.load("tape")
     features = f"{tape.simd_level()}, OpenMP {tape.has_openmp}, CUDA {tape.has_cuda}"

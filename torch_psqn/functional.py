@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from .box import box_of, limits_of
-from .closure import Closure
+from .closure.calling import Closure
+from .closure.limits import box_of, limits_of
+from .closure.modes import solver_modes
+from .closure.start import Start
+from .closure.warning import warn
 from .distributed.team import team_of
-from .modes import solver_modes
 from .options import DEFAULT_MEMORY_BUDGET, Options, check_callback, refuse_unknown
 from .result import Result
-from .run import Callback, Journal, Run
-from .start import Start
-from .tracking import warn
+from .run.run import Callback, Journal, Run
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup

@@ -12,16 +12,17 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from . import checkpoint, param_groups
-from .closure import Closure
+from .closure import param_groups
+from .closure.calling import Closure
+from .closure.modes import solver_modes
+from .closure.variables import Variables
+from .closure.warning import warn
 from .distributed.team import team_of
-from .modes import solver_modes
 from .options import DEFAULT_MEMORY_BUDGET, Options, check_callback, refuse_unknown
 from .result import Result
-from .run import Callback, Journal, Run
+from .run import checkpoint
+from .run.run import Callback, Journal, Run
 from .solver.bounds import Box
-from .tracking import warn
-from .variables import Variables
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup

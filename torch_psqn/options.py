@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .kernels.backend import BACKENDS
+from .operators.backend_choice import BACKENDS
 from .operators.selection import INITIAL_MATRICES, METHODS
 
 PRECONDITIONERS = ("auto", "none", "jacobi", "block-jacobi", "cholesky", "multigrid")

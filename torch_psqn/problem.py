@@ -7,18 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor, fx
 
-from .closure import Closure
+from .closure.calling import Closure
+from .closure.start import Start
+from .closure.tracking import Tracker
 from .display.partition_report import partition_report
 from .display.pattern import plot_pattern
 from .display.report import Report
 from .elements.autograd import AutogradElements
-from .elements.protocol import Elements
+from .elements.interface import Elements
 from .elements.split_loss import SplitLoss
 from .operators.assembly import Assembly
 from .operators.projection import extension_of, full_matrix
-from .start import Start
-from .structure.stats import Stats, stats_of
-from .tracking import Tracker
+from .structure.split.stats import Stats, stats_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from torch_psqn.kernels import backend
 from torch_psqn.kernels.tape import OPCODES, Tape, TapeKernel, self_check
+from torch_psqn.operators import backend_choice
 
 native = pytest.importorskip("torch_psqn.kernels._tape", reason="built without native kernels")
 pytestmark = [
@@ -29,7 +29,7 @@ def test_every_opcode_matches_torch():
 
 
 def test_native_is_available():
-    assert backend.resolve("native", torch.device("cuda"))
+    assert backend_choice.resolve("native", torch.device("cuda"))
 
 
 @pytest.mark.parametrize("count", [0, 1, 33, 300_001])

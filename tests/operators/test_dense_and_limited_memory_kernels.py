@@ -4,7 +4,7 @@ import pickle
 import pytest
 import torch
 
-from torch_psqn.kernels.quasi_newton import self_check
+from torch_psqn.operators.backend_choice import self_check
 from torch_psqn.operators.dense import DenseOperator
 from torch_psqn.operators.limited_memory import LimitedMemoryOperator
 

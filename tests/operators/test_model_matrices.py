@@ -4,10 +4,10 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torch_psqn.closure import Closure
+from torch_psqn.closure.calling import Closure
+from torch_psqn.closure.start import Start
+from torch_psqn.closure.tracking import Tracker
 from torch_psqn.operators.assembly import Assembly
-from torch_psqn.start import Start
-from torch_psqn.tracking import Tracker
 
 X = 0.5 + torch.rand(9, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 WEIGHTS = torch.arange(1, 9, dtype=torch.float64)

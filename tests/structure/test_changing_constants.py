@@ -6,10 +6,10 @@ import torch.nn.functional as F
 from against_autograd import random
 from torch.autograd.functional import vjp
 
-from torch_psqn.closure import Closure
-from torch_psqn.structure.recorder import record_closure
-from torch_psqn.tracking import Change, Tracker
-from torch_psqn.variables import Variables
+from torch_psqn.closure.calling import Closure
+from torch_psqn.closure.tracking import Change, Tracker
+from torch_psqn.closure.variables import Variables
+from torch_psqn.structure.record.recorder import record_closure
 
 
 class Scaled(torch.autograd.Function):

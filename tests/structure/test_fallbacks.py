@@ -10,9 +10,9 @@ import torch.nn.functional as F
 from against_autograd import BACKENDS, assert_agrees, check, random, split_quietly
 
 from torch_psqn import StructureWarning, partition
-from torch_psqn.structure import expansion
-from torch_psqn.structure.expansion import MAX_DEPTH
 from torch_psqn.structure.rules import registry
+from torch_psqn.structure.split import expansion
+from torch_psqn.structure.split.expansion import MAX_DEPTH
 
 N = 24
 IMAGE, INPUTS = random(1, 1, 5, 5), random(30, 2)

@@ -6,16 +6,15 @@ import numpy as np
 
 from .axes import axes_or_new
 from .report import counted
+from .result_report import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from ..result import Result
-
 _MOST_MARKERS = 50
 
 
-def plot_convergence(result: "Result", ax: "Axes | None") -> "Axes":
+def plot_convergence(result: Summary, ax: "Axes | None") -> "Axes":
     ax = axes_or_new(ax)
     nit, fun, grad_norm, radius, accepted = (
         np.array([getattr(entry, name) for entry in result.history], float)

@@ -2,7 +2,7 @@
 
 from functools import cache
 
-from ..structure.group import Group
+from ..structure.split.group import Group
 
 _WIDTH = 56
 _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(5)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..elements.protocol import Elements
+from ..elements.interface import Elements
 from ..elements.split_loss import SplitLoss
 from ..structure.convexity import degrees_of, facts_in_chunks
-from ..structure.group import Group
-from ..structure.record import Obstacle
-from ..structure.stats import Stats
-from ..structure.terms import count_variables
+from ..structure.record.record import Obstacle
+from ..structure.split.group import Group
+from ..structure.split.stats import Stats
+from ..structure.split.terms import count_variables
 from .formula import formula_line
 from .report import Report, counted
 

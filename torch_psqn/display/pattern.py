@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..elements.split_loss import SplitLoss
-from ..structure.group import Group
-from ..structure.positions import Array
+from ..structure.graph.positions import Array
+from ..structure.split.group import Group
 from .axes import axes_or_new
 from .partition_report import largest_groups
 from .report import counted

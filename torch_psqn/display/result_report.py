@@ -1,15 +1,15 @@
 """What `print(result)` says."""
 
 from collections import Counter
-from typing import TYPE_CHECKING
+from typing import Any
 
 from .report import Report
 
-if TYPE_CHECKING:
-    from ..result import Result
+# A `Result`, which lies a layer above this one.
+Summary = Any
 
 
-def result_report(result: "Result") -> Report:
+def result_report(result: Summary) -> Report:
     """Figures go by the names of their fields."""
     counts = {name: f"{getattr(result, name):,}" for name in ("nit", "nfev", "njev", "nhev")}
     figures = {"fun": f"{result.fun:.10g}", "grad_norm": f"{result.grad_norm:.3g}", **counts}

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..closure.variables import Variables
 from ..kernels.sparse import Pattern
 from ..linear.block_jacobi import MAX_WIDTH
-from ..variables import Variables
 
 # Up to this many variables, the whole matrix fits in one message.
 WIDEST_WHOLE = 64

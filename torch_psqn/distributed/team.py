@@ -19,9 +19,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..closure.variables import Variables
 from ..options import Options
 from ..solver.bounds import Box
-from ..variables import Variables
 
 # A message holds the flag, a tag and its square, two numbers, and a vector.
 _FAULT, _NUMBERS, _VECTOR = 0, 3, 5

@@ -2,7 +2,7 @@
 
 import math
 
-from ..structure.program import COMPARISONS, Formula, Program
+from ..structure.graph.program import COMPARISONS, Formula, Program
 
 _UNROLLED_POWER = 64
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, fx
 from torch.func import vjp, vmap
 
-from ..structure.group import Group, module_of
-from ..structure.program import cut_out
+from ..structure.graph.program import cut_out
 from ..structure.rules.spectral import Spectral
+from ..structure.split.group import Group, module_of
 from .differentiation import derivatives_of
-from .protocol import Assembler, Curvature, Elements
+from .interface import Assembler, Curvature, Elements
 
 # Intermediate values held at a time, which bounds the memory.
 _CHUNK_ENTRIES = 2**24

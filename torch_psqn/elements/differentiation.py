@@ -3,10 +3,10 @@
 from collections.abc import Callable, Container
 from functools import cached_property, lru_cache, partial, reduce
 
-from ..structure.least_squares import find_products
-from ..structure.program import COMPARISONS, Formula
+from ..structure.graph.program import COMPARISONS, Formula
+from ..structure.split.least_squares import find_products
 from .arithmetic import Arithmetic
-from .protocol import Curvature
+from .interface import Curvature
 
 # Entries of a symmetric matrix by (slot, slot) in order.
 Entries = dict[tuple[int, int], int]

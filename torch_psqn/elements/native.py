@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..kernels.tape import OPCODES, Tape, TapeKernel
-from ..structure.group import Group
-from ..structure.positions import Array, Interner
-from ..structure.program import Program
+from ..structure.graph.positions import Array, Interner
+from ..structure.graph.program import Program
+from ..structure.split.group import Group
 from .differentiation import derivatives_of
-from .protocol import Assembler, Curvature, Elements
+from .interface import Assembler, Curvature, Elements
 
 # For each data column, the kind of leaf that reads it and its number there.
 Layout = list[tuple[str, int]]

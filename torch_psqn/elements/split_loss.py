@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from ..kernels.sparse import SparseMatrix
-from ..structure.splitting import Structure
+from ..structure.split.splitting import Structure
 from .autograd import AutogradElements
+from .interface import Elements
 from .native import NativeElements, can_lower
-from .protocol import Elements
 from .whole import WholeElement, by_autograd
 
 

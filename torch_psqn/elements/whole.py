@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..structure.torch_internals import passes_custom_backward
+from ..structure.record.torch_internals import passes_custom_backward
 
 _PROBES = 3
 

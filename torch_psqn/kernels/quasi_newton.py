@@ -69,35 +69,3 @@ def _positions_by_variable(index: Tensor, size: int) -> tuple[Tensor, Tensor]:
     variables, order = index.flatten().sort(stable=True)
     every_variable = torch.arange(size + 1, dtype=index.dtype, device=index.device)
     return order, torch.searchsorted(variables, every_variable)
-
-
-def self_check(device: torch.device) -> None:
-    """Raise if the kernels disagree with torch on `device`."""
-    # Imported late, as the operators import this module.
-    from ..operators.dense import DenseOperator
-    from ..operators.limited_memory import LimitedMemoryOperator
-
-    generator = torch.Generator().manual_seed(0)
-    count, size = 50, 20
-    for kind in (DenseOperator, LimitedMemoryOperator):
-        for dtype in (torch.float32, torch.float64):
-            for k in (3, 40):  # a thread to an element, and a warp
-                index = torch.randint(size, (count, k), generator=generator, device="cpu")
-                index = index.to(device, torch.int32)
-                vectors = torch.randn(3, size + 1, generator=generator, device="cpu")
-                vectors[:, -1] = 0
-                *steps, v = vectors.to(device, dtype)
-                # Curvatures far from every threshold; the negative ones make SR1 updates.
-                curvatures = torch.linspace(2, 3, k, dtype=dtype, device=device).repeat(count, 1)
-                curvatures[::2] *= -1
-                products = []
-                for native in (True, False):
-                    operator = kind(index, size, dtype, rule="se", native=native, rescale=False)
-                    for step in steps:
-                        operator.update(step, curvatures * step[index])
-                    products.append(torch.zeros_like(v))
-                    operator.add_product(v, products[-1])
-                found, expected = (product[:-1] for product in products)
-                error = float((found - expected).norm() / expected.norm())
-                if not error <= torch.finfo(dtype).eps ** 0.5:
-                    raise RuntimeError(f"{kind.__name__} is off by {error:.1e} in {dtype}, k = {k}")

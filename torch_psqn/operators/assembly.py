@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..elements.protocol import Assembler, Curvature, Elements
+from ..elements.interface import Assembler, Curvature, Elements
 from ..elements.split_loss import SplitLoss
 from ..kernels.sparse import SymmetricMatrix, symmetric_pattern
 from .dense import DenseOperator

@@ -7,10 +7,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..elements.protocol import Elements
+from ..elements.interface import Elements
 from ..elements.split_loss import SplitLoss
 from ..kernels.sparse import SparseMatrix
-from ..structure.positions import Array
+from ..structure.graph.positions import Array
 
 # Elements share a batch if padding to the largest costs at most this factor.
 _PADDING = 1.3

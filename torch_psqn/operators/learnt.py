@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..elements.protocol import Elements
+from ..elements.interface import Elements
 from ..elements.split_loss import SplitLoss
 from ..structure.convexity import convex_elements
 from .dense import DenseOperator

@@ -6,7 +6,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..elements.protocol import Curvature
+from ..elements.interface import Curvature
 from ..elements.split_loss import SplitLoss
 from ..kernels.sparse import Pattern
 from .assembly import Assembly

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..elements.split_loss import SplitLoss
 from ..kernels.sparse import Pattern, SparseMatrix
-from ..structure.positions import Array
+from ..structure.graph.positions import Array
 
 # A sum this long, such as a mean, fills a block of the matrix but adds only 1 to its rank.
 _LONG_SUM = 300

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..elements.protocol import Elements
+from ..elements.interface import Elements
 from ..elements.split_loss import SplitLoss
 from .dense import DenseOperator
 from .footprint import sizes_of

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .objective import Objective, Point
 from .preconditioning import Preconditioning
+from .protocols import Objective, Point
 from .subproblem import Step
 from .system import System
 from .vectors import is_finite

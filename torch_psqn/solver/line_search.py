@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .bounds import Box, projected_gradient
-from .objective import Objective, Point
+from .protocols import Objective, Point
 from .subproblem import Step
 from .vectors import is_finite
 

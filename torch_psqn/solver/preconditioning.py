@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ..linear import BlockJacobi, Multigrid, Preconditioner, estimated_factor_cost, factorisation
-from .objective import DENSEST_MATRIX, Curvature
+from .protocols import DENSEST_MATRIX, Curvature
 from .system import System
 from .truncated_cg import Progress, Solution, truncated_cg
 

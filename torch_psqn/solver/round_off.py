@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .objective import Point
+from .protocols import Point
 from .scaling import Scaling
 
 # The diagonal of a quasi-Newton model is costly, and changes slowly.

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .objective import Curvature
+from .protocols import Curvature
 
 # A variable is flat if its own curvature would send it this many times its size.
 _FLAT_REACH = 1e3

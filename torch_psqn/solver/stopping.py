@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..options import Options
 from .line_search import Trial
-from .objective import Point
+from .protocols import Point
 from .scaling import Scaling
 from .subproblem import Step
 

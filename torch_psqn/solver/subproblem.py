@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .bounds import Box
-from .objective import Point
 from .preconditioning import Preconditioning
+from .protocols import Point
 from .system import System
 from .truncated_cg import Solution
 from .vectors import norm

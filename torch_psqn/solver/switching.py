@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .line_search import Trial
-from .objective import Point
+from .protocols import Point
 
 # A step that gains less than this share of the loss leaves large residuals (Fletcher and Xu, 1987).
 _SLOW_GAIN = 0.01

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from .objective import Curvature
+from .protocols import Curvature
 from .scaling import Scaling
 
 

@@ -12,8 +12,8 @@ from .bending import Bending
 from .bounds import Box, is_same_box, projected_gradient
 from .damping import Damping
 from .line_search import LineSearch, Trial
-from .objective import Objective, Point
 from .preconditioning import Preconditioning
+from .protocols import Objective, Point
 from .radius import Radius
 from .round_off import RoundOff
 from .scaling import FEW_VARIABLES, Scaling

@@ -10,8 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .custom_function import CustomFunction
-from .nodes import (
+from .graph.nodes import (
     Constant,
     Degree,
     Gathered,
@@ -26,12 +25,13 @@ from .nodes import (
     pointwise,
     row_major,
 )
-from .op_traits import traits_of
-from .positions import Array
-from .record import Call, Record, SparseValue, Value, View
+from .graph.positions import Array
+from .graph.shaping import permute, reshape
+from .record.custom_function import CustomFunction
+from .record.op_traits import traits_of
+from .record.record import Call, Record, SparseValue, Value, View
 from .rules import rule_for
 from .rules.registry import SparseConstant, Watcher, collecting_watchers, current_dtype, derived
-from .shaping import permute, reshape
 
 _log = logging.getLogger("torch_psqn")
 

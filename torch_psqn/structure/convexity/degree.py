@@ -2,7 +2,7 @@
 
 import math
 
-from ..program import Program
+from ..graph.program import Program
 
 
 def degrees_of(program: Program) -> list[float]:

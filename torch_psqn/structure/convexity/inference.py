@@ -6,9 +6,9 @@ from functools import reduce
 import numpy as np
 import torch
 
-from ..group import Group, module_of
-from ..positions import Array
-from ..program import TORCH_OPS, Formula
+from ..graph.positions import Array
+from ..graph.program import TORCH_OPS, Formula
+from ..split.group import Group, module_of
 from .degree import degrees_of
 from .facts import UNKNOWN, Facts, Values, choose, constant, infer, variable
 from .pieces import by_pieces, sole_arguments

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..program import TORCH_OPS, Program
+from ..graph.program import TORCH_OPS, Program
 from .facts import UNKNOWN, Facts, Values, choose, compose, constant, infer, variable
 
 # These ops have cases, by the sign of their argument or of the difference of their two.

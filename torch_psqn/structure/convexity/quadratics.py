@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor, fx
 
-from ..positions import Array
+from ..graph.positions import Array
 
 
 def quadratic_curvature(module: fx.GraphModule, used: Array, data: Array) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
-from ..program import Formula, Program
+from ..graph.program import Formula, Program
 
 
 class _Monomial(NamedTuple):

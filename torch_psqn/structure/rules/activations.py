@@ -2,8 +2,8 @@
 
 import math
 
-from ..nodes import Node, Operand, as_node, pointwise
-from ..shaping import narrow, square, where
+from ..graph.nodes import Node, Operand, as_node, pointwise
+from ..graph.shaping import narrow, square, where
 from .registry import rule
 from .special import log_one_plus_exp, sigmoid
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..nodes import Node, UnsplittableError
-from ..shaping import exp, square, total, where
+from ..graph.nodes import Node, UnsplittableError
+from ..graph.shaping import exp, square, total, where
 from .activations import GELU_CUBIC, gelu_gate
 from .convolution import convolution, per_axis
 from .elementwise import clamp

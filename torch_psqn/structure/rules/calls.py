@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..nodes import Node, UnsplittableError, as_node, pointwise
-from ..shaping import reshape, stack, unbind
-from ..torch_internals import Op, schema
+from ..graph.nodes import Node, UnsplittableError, as_node, pointwise
+from ..graph.shaping import reshape, stack, unbind
+from ..record.torch_internals import Op, schema
 from .registry import ANY_POINTWISE, pinned, rule
 
 _MAX_MATRIX_ENTRIES = 144

@@ -6,9 +6,9 @@ import numpy as np
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..nodes import Degree, Node, Strided, UnsplittableError, row_major
-from ..pullback import MAX_ENTRIES
-from ..shaping import gather, permute, reshape, total
+from ..graph.nodes import Degree, Node, Strided, UnsplittableError, row_major
+from ..graph.pullback import MAX_ENTRIES
+from ..graph.shaping import gather, permute, reshape, total
 from .movement import moved
 from .products import sparse_product
 from .registry import SparseConstant, nonzeros, rule

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..nodes import Node
-from ..shaping import gather, unsqueeze
+from ..graph.nodes import Node
+from ..graph.shaping import gather, unsqueeze
 from .reductions import norm
 from .registry import rule
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..nodes import (
+from ..graph.nodes import (
     Literal,
     Node,
     Operand,
@@ -15,7 +15,7 @@ from ..nodes import (
     as_node,
     pointwise,
 )
-from ..shaping import equal, square, where
+from ..graph.shaping import equal, square, where
 from .logic import is_nan, not_equal
 from .registry import result_dtype, rule
 

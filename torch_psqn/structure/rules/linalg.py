@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..nodes import Degree, Literal, Node, Strided, expand, pointwise
-from ..shaping import log, reshape, sqrt, stack, total, transposed, unbind, unsqueeze
+from ..graph.nodes import Degree, Literal, Node, Strided, expand, pointwise
+from ..graph.shaping import log, reshape, sqrt, stack, total, transposed, unbind, unsqueeze
 from .calls import call_on_matrices
 from .movement import moved
 from .products import matrix_product

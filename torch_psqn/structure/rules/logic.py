@@ -3,8 +3,8 @@
 import math
 from functools import partial
 
-from ..nodes import Node, Operand, as_node, pointwise
-from ..shaping import Axes, equal, total, where
+from ..graph.nodes import Node, Operand, as_node, pointwise
+from ..graph.shaping import Axes, equal, total, where
 from .registry import rule
 
 for _name in ("lt", "le", "eq"):

@@ -3,8 +3,8 @@
 import numpy as np
 from torch import Tensor
 
-from ..nodes import Constant, Node, Operand, pointwise
-from ..shaping import gather, log, segment_sum, square, total, unsqueeze, where
+from ..graph.nodes import Constant, Node, Operand, pointwise
+from ..graph.shaping import gather, log, segment_sum, square, total, unsqueeze, where
 from .activations import relu
 from .elementwise import clamp_min, power
 from .registry import rule

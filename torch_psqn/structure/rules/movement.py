@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..nodes import Gathered, Literal, Node, Operand, UnsplittableError
-from ..shaping import where
-from ..torch_internals import Op, schema
+from ..graph.nodes import Gathered, Literal, Node, Operand, UnsplittableError
+from ..graph.shaping import where
+from ..record.torch_internals import Op, schema
 from .registry import rule
 
 

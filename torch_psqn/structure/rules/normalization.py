@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..nodes import Node
-from ..shaping import Axes, reshape, sqrt
+from ..graph.nodes import Node
+from ..graph.shaping import Axes, reshape, sqrt
 from .reductions import norm, variance_and_mean
 from .registry import rule
 

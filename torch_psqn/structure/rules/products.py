@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..nodes import Degree, Node, Strided
-from ..positions import Array
-from ..shaping import gather, reshape, segment_sum, total, transposed, unsqueeze
+from ..graph.nodes import Degree, Node, Strided
+from ..graph.positions import Array
+from ..graph.shaping import gather, reshape, segment_sum, total, transposed, unsqueeze
 from .elementwise import multiply
 from .registry import SparseConstant, nonzeros, rule
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..nodes import Literal, Node, UnsplittableError, pointwise
-from ..shaping import (
+from ..graph.nodes import Literal, Node, UnsplittableError, pointwise
+from ..graph.shaping import (
     Axes,
     axes_last,
     equal,

@@ -18,10 +18,10 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import torch
 
-from ..constants import all_values
-from ..nodes import Constant, Node, UnsplittableError
-from ..positions import Array
-from ..torch_internals import Op
+from ..graph.constants import all_values
+from ..graph.nodes import Constant, Node, UnsplittableError
+from ..graph.positions import Array
+from ..record.torch_internals import Op
 
 Rule = Callable[..., Node | Sequence[Node | None]]
 _AnyRule = TypeVar("_AnyRule", bound=Rule)

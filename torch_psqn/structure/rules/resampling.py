@@ -12,11 +12,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..nodes import Constant, Degree, Gathered, Literal, Node, UnsplittableError, pointwise
-from ..positions import Array
-from ..pullback import MAX_ENTRIES
-from ..shaping import gather, segment_sum, unbind, unsqueeze, where
-from ..torch_internals import Op
+from ..graph.nodes import Constant, Degree, Gathered, Literal, Node, UnsplittableError, pointwise
+from ..graph.positions import Array
+from ..graph.pullback import MAX_ENTRIES
+from ..graph.shaping import gather, segment_sum, unbind, unsqueeze, where
+from ..record.torch_internals import Op
 from .convolution import per_axis
 from .elementwise import clamp, remainder, round_to_even
 from .reductions import first_extreme

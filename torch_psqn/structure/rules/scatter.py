@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..nodes import Constant, Gathered, Literal, Node, UnsplittableError, expand
-from ..positions import Array
-from ..shaping import MAX_UNROLLED, gather, reshape, segment_sum, unsqueeze
+from ..graph.nodes import Constant, Gathered, Literal, Node, UnsplittableError, expand
+from ..graph.positions import Array
+from ..graph.shaping import MAX_UNROLLED, gather, reshape, segment_sum, unsqueeze
 from .movement import choose, move, moved
 from .reductions import extreme, product
 from .registry import rule

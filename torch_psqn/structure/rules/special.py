@@ -2,8 +2,8 @@
 
 import math
 
-from ..nodes import Node, Operand, as_node, pointwise
-from ..shaping import equal, exp, log, sqrt, square, where
+from ..graph.nodes import Node, Operand, as_node, pointwise
+from ..graph.shaping import equal, exp, log, sqrt, square, where
 from .elementwise import clamp
 from .logic import both
 from .registry import rule

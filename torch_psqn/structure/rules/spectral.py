@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..nodes import Node
+from ..graph.nodes import Node
 from .calls import MatrixFunction, call_on_matrices
 from .registry import rule
 

@@ -1,0 +1,198 @@
+"""A closure as the solver's objective: its partition and its model, kept current."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..elements.split_loss import SplitLoss
+from ..elements.whole import Evaluated
+from ..operators.model import Model
+from ..operators.selection import UNSTRUCTURED, ModelOptions
+from ..options import Options
+from ..solver.protocols import Curvature, Point
+from ..structure.record.record import Record
+from .calling import Closure
+from .fingerprint import is_same_layout, layout_of, ops_of
+from .tracking import Change, Tracker
+
+
+@dataclass
+class Counts:
+    values: int = 0
+    gradients: int = 0
+    products: int = 0
+
+    def count_product(self) -> None:
+        self.products += 1
+
+
+class _Trial(NamedTuple):
+    x: Tensor
+    evaluated: Evaluated
+    record: Record
+
+
+class ClosureObjective:
+    """With `follows_detached`, detached functions of the variables are renewed every iteration."""
+
+    _may_be_constant = False
+
+    def __init__(
+        self,
+        closure: Closure,
+        options: Options,
+        counts: Counts,
+        *,
+        follows_detached: bool,
+        quiet: bool,
+    ) -> None:
+        self._closure, self._counts = closure, counts
+        self._follows_detached = follows_detached
+        self.tracker = Tracker(
+            closure,
+            options.backend,
+            quiet=quiet or options.method in UNSTRUCTURED,
+            may_probe=False,  # The closure must see no point that breaks a bound.
+            may_be_constant=self._may_be_constant,
+        )
+        self._options = ModelOptions(
+            options.method, options.memory, options.initial, options.memory_budget
+        )
+        self._model: Model | None = None
+        # Where the model stands. None while it moves, and so after an exception there.
+        self._settled: Point | None = None
+        self._trial: _Trial | None = None
+        self._magnitude = 0.0
+
+    @property
+    def own_model(self) -> Model:
+        """The model that this process holds."""
+        assert self._model is not None
+        return self._model
+
+    @property
+    def model(self) -> Curvature:
+        return self.own_model
+
+    @property
+    def method(self) -> str:
+        return self.own_model.method
+
+    @property
+    def eps(self) -> float:
+        return max(self._closure.variables.eps, torch.finfo(self._closure.loss_dtype).eps)
+
+    @property
+    def native(self) -> bool:
+        return self.tracker.loss.native
+
+    def representable(self, x: Tensor) -> Tensor:
+        return self._closure.variables.representable(x)
+
+    def anywhere(self, flag: bool) -> bool:
+        """Whether `flag` is set in any process that shares the loss."""
+        return flag
+
+    def preconditioner_name(self, name: str) -> str:
+        """What the solver's preconditioner of this name amounts to on this model."""
+        return name
+
+    def forget_shared(self) -> None:
+        """Drop whatever the processes that share the loss must hold alike."""
+        self._settled = None
+
+    def load_model(self, state: dict[str, Any] | None) -> None:
+        """Take the saved model, if this process has one that fits."""
+        if state is not None:
+            self.own_model.load_state_dict(state)
+
+    def look(self, x: Tensor) -> tuple[Point, bool]:
+        """Run the closure at `x`. Return the point, and whether the loss may be another one."""
+        settled, self._settled, self._trial = self._settled, None, None
+        is_changed = self.tracker.refresh(x) != Change.NONE or self.tracker.is_local
+        is_changed = self._agree(is_changed)
+        self._count_point()
+        if not is_changed and settled is not None and torch.equal(x, settled.x):
+            self._settled = settled
+        return self._settled or self._measure(x), is_changed
+
+    def stand_at(self, point: Point) -> bool:
+        """Bring the model to a point that no step led to. Return whether it is a new model."""
+        if point is self._settled:
+            return False
+        before = self._model and self.model
+        self._move(point, learns=False)
+        self._settled = point
+        return self.model is not before
+
+    def advance(self, point: Point) -> Point:
+        self._settled = None
+        if self._is_renewed:
+            self._revisit(point.x)
+            self._agree(True)
+            self._count_point()
+            point = self._measure(point.x)
+        self._move(point, learns=True)
+        self._settled, self._trial = point, None
+        return point
+
+    def value(self, x: Tensor) -> tuple[float, float]:
+        self._counts.values += 1
+        if not self.tracker.is_local:
+            return self.tracker.loss.value(x)
+        self._trial = None  # Frees the old graph first.
+        self._trial = _Trial(x, *self._closure.record(x))  # If accepted, it needs no second run.
+        value = float(self._trial.evaluated.loss.detach())
+        return value, max(abs(value), self._magnitude)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        self._counts.gradients += 1
+        if not self.tracker.is_local:
+            return self.tracker.loss.gradient(x)
+        if self._trial is None or self._trial.x is not x:
+            self._trial = None
+            self._trial = _Trial(x, *self._closure.record(x))
+        return self._trial.evaluated.gradient() / self._closure.edits.scale
+
+    @property
+    def _is_renewed(self) -> bool:
+        """Whether the closure must be looked at again at each accepted point."""
+        return self.tracker.is_local or (self.tracker.has_detached_parts and self._follows_detached)
+
+    def _revisit(self, x: Tensor) -> None:
+        trial = self._trial
+        self.tracker.revisit(x, trial[1:] if trial is not None and trial.x is x else None)
+
+    def _agree(self, is_changed: bool) -> bool:
+        """Tell the processes that share the loss of a refresh. Return whether any saw a change."""
+        return is_changed
+
+    def _count_point(self) -> None:
+        self._counts.values += 1
+        self._counts.gradients += 1
+
+    def _measure(self, x: Tensor) -> Point:
+        value, magnitude = self.tracker.loss.value(x)
+        self._magnitude = magnitude if math.isfinite(magnitude) else 0.0
+        return Point(x, value, magnitude, self.tracker.loss.gradient(x))
+
+    def _move(self, point: Point, *, learns: bool) -> None:
+        self._move_model(self.tracker.loss, self._options, point, learns=learns)
+
+    def _move_model(
+        self, loss: SplitLoss, options: ModelOptions, point: Point, *, learns: bool
+    ) -> bool:
+        """Give a new partition a new model, and say whether that happened."""
+        old = self._model
+        if old is not None and old.loss is loss:
+            (old.advance if learns else old.restart)(point.x, point.gradient)
+            return False
+        new = Model(loss, options, point.x, point.gradient, self._counts.count_product)
+        is_alike = old is not None and old.is_learnt and ops_of(old.loss) == ops_of(loss)
+        if old is not None and is_alike and is_same_layout(layout_of(old), layout_of(new)):
+            new.load_state_dict(old.state_dict())  # As for a new batch with other labels.
+        self._model = new
+        return True

@@ -1,0 +1,1 @@
+"""Budgets, history and checkpoints round the solver, and the wiring of its parts."""

@@ -1,0 +1,219 @@
+"""A run of the solver on a closure: budgets, history, callback and result."""
+
+import logging
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..closure.calling import Closure, LossError
+from ..closure.objective import ClosureObjective, Counts
+from ..display.progress import progress_bar
+from ..distributed.shared_objective import SharedObjective
+from ..distributed.team import Team
+from ..options import Options
+from ..result import Iteration, Result
+from ..solver.bounds import Box, projected_gradient
+from ..solver.protocols import Curvature, Point
+from ..solver.stopping import Stop, non_finite_start, out_of_budget
+from ..solver.trust_region import TrustRegion
+from ..solver.vectors import is_finite
+
+Callback = Callable[[Result], Any]
+_log = logging.getLogger("torch_psqn")
+_RUNNING = Stop("running", "The run has not ended.")
+_INTERRUPTED = Stop("interrupted", "An exception ended the step. Step again to go on from here.")
+
+
+@dataclass
+class Journal:
+    """What outlives a change of the problem."""
+
+    history: deque[Iteration] = field(default_factory=deque)
+    counts: Counts = field(default_factory=Counts)
+    nit: int = 0
+    seconds: float = 0.0
+    result: Result | None = None
+    # A run from a checkpoint, which waits for a closure.
+    saved: dict[str, Any] | None = None
+
+
+class Run:
+    """`shaped` turns the flat vector into the `x` of a result."""
+
+    def __init__(
+        self,
+        closure: Closure,
+        options: Options,
+        journal: Journal,
+        team: Team | None,
+        *,
+        shaped: Callable[[Tensor], Any],
+        follows_detached: bool,
+        quiet: bool = False,
+    ) -> None:
+        self.closure, self.journal, self.team = closure, journal, team
+        self._options, self._shaped = options, shaped
+        parts = closure, options, journal.counts
+        self.objective = (
+            ClosureObjective(*parts, follows_detached=follows_detached, quiet=quiet)
+            if team is None
+            else SharedObjective(team, *parts, follows_detached=follows_detached, quiet=quiet)
+        )
+        self.solver: TrustRegion | None = None
+        self.stop = _RUNNING
+        self._completed: Point | None = None
+        self._preconditioned: Curvature | None = None
+
+    @property
+    def is_intact(self) -> bool:
+        """False if an exception struck while the solver was taking up a point."""
+        return self.solver is not None and self.solver.point is self._completed
+
+    @property
+    def has_stale_preconditioner(self) -> bool:
+        """Whether the last iteration partitioned anew. The solver notices at its next one."""
+        return self._preconditioned is not self.objective.model
+
+    @property
+    def started(self) -> TrustRegion:
+        assert self.solver is not None
+        return self.solver
+
+    def begin(self, box: Box | None, options: Options, *, must_be_finite: bool) -> None:
+        """Follow the closure as it is now, and go on from where the variables are."""
+        self._options, self._began = options, time.perf_counter()
+        # These two are not the solver's business, and may differ between processes.
+        options = replace(options, progress=False, max_time=None)
+        x = self.closure.variables.read()
+        if self.team is not None:
+            self._meet(self.team, box, options)
+        self._values_before = self.journal.counts.values
+        point, may_differ = self.objective.look(x if box is None else box.project(x))
+        _check_start(point, box, must_be_finite)
+        is_new_model = self.objective.stand_at(point)
+        solver, was_intact, self._completed = self.solver, self.is_intact, None
+        if solver is None or is_new_model:
+            self.solver = TrustRegion(self.objective, options, box, point)
+            self._preconditioned = self.objective.model
+        else:
+            # What stalled a run may be gone with no trace in the value or the gradient.
+            is_freed = may_differ and solver.stop is not None and solver.stop.status == "stalled"
+            is_changed = is_freed or not was_intact or not is_same_point(point, solver.point)
+            solver.follow(point, box, options, is_changed=is_changed)
+        self.stop, self._completed = _RUNNING, self.started.point
+        if not self.journal.history:
+            self._note(math.nan, True, 0)
+
+    def _meet(self, team: Team, box: Box | None, options: Options) -> None:
+        journal = self.journal
+        progress = journal.nit, astuple(journal.counts), self.solver is None, journal.saved is None
+        reported = team.meet(self.closure.variables, box, options, progress)
+        if team.has_failed or len(set(reported)) > 1:
+            # The ranks' copies of the solver may differ, so all begin anew from the common point.
+            self.solver = journal.saved = None
+            journal.nit, counts = max(reported)[:2]
+            journal.counts.values, journal.counts.gradients, journal.counts.products = counts
+            self.objective.forget_shared()
+            team.has_failed = False
+
+    def iterate(self, callback: Callback | None) -> None:
+        """Iterate until a test or a budget says to stop."""
+        try:
+            self.stop = self._iterate(callback)
+        except BaseException:
+            self.stop = _INTERRUPTED
+            raise
+        finally:
+            self.journal.seconds += time.perf_counter() - self._began
+        _log.info("%s", self.stop.message)
+
+    def _iterate(self, callback: Callback | None) -> Stop:
+        solver, journal, options = self.started, self.journal, self._options
+        anywhere, last = self.objective.anywhere, journal.nit + options.max_iter
+        is_timed = anywhere(options.max_time is not None)
+        is_watched = anywhere(callback is not None)
+        with progress_bar(options.progress, options.max_iter) as show:
+            while solver.stop is None:
+                seconds = time.perf_counter() - self._began
+                if journal.nit >= last:
+                    return self._spent("max_iter", options.max_iter)
+                if self._evaluations_left() <= 0:
+                    return self._spent("max_eval", options.max_eval or 0)
+                is_late = options.max_time is not None and seconds >= options.max_time
+                if is_timed and anywhere(is_late):
+                    return self._spent("max_time", options.max_time or 0)
+                self._preconditioned = self.objective.model
+                report = solver.iterate(self._evaluations_left())
+                self._completed = solver.point
+                journal.nit += 1
+                self._note(*report)
+                show(solver.point.value, solver.grad_norm, report.radius)
+                if is_watched and anywhere(self._asks_to_stop(callback)):
+                    return solver.stop or Stop("callback", "The callback asked to stop.")
+        return solver.stop
+
+    def _evaluations_left(self) -> float:
+        limit = self._options.max_eval or math.inf
+        return limit - (self.journal.counts.values - self._values_before)
+
+    def _spent(self, option: str, limit: float) -> Stop:
+        return out_of_budget(option, limit, self.started.point, self.started.grad_norm)
+
+    def _asks_to_stop(self, callback: Callback | None) -> bool:
+        try:
+            answer = callback is not None and callback(self.result())
+        except StopIteration:
+            return True
+        is_flag = isinstance(answer, bool) or str(getattr(answer, "dtype", "")).endswith("bool")
+        return is_flag and bool(answer)
+
+    def _note(self, radius: float, accepted: bool, cg_iterations: int) -> None:
+        solver, journal = self.started, self.journal
+        seconds = journal.seconds + time.perf_counter() - self._began
+        where = solver.point.value, solver.grad_norm
+        entry = Iteration(journal.nit, *where, radius, accepted, cg_iterations, seconds)
+        journal.history.append(entry)
+        _log.debug("%s", entry)
+
+    def result(self) -> Result:
+        solver, journal, objective = self.started, self.journal, self.objective
+        return Result(
+            x=self._shaped(solver.point.x),
+            fun=solver.point.value,
+            grad_norm=solver.grad_norm,
+            success=self.stop.status in ("converged", "target"),
+            status=self.stop.status,
+            message=self.stop.message,
+            nit=journal.nit,
+            nfev=journal.counts.values,
+            njev=journal.counts.gradients,
+            nhev=journal.counts.products,
+            method=objective.method,
+            models=objective.own_model.names,
+            preconditioner=objective.preconditioner_name(solver.preconditioning.name),
+            history=list(journal.history),
+        )
+
+
+def is_same_point(a: Point, b: Point) -> bool:
+    if a is b:
+        return True
+    return a.value == b.value and torch.equal(a.x, b.x) and torch.equal(a.gradient, b.gradient)
+
+
+def _check_start(point: Point, box: Box | None, must_be_finite: bool) -> None:
+    gradient = projected_gradient(box, point.x, point.gradient)
+    if not (math.isfinite(point.value) and is_finite(gradient)):
+        if must_be_finite:
+            raise LossError(non_finite_start(point).message)
+    elif not is_finite(point.x):
+        raise ValueError(
+            f"{int((~point.x.isfinite()).sum())} variables are NaN or infinite at the start. "
+            "Give them finite values, even where the loss does not use them."
+        )

@@ -1,0 +1,1 @@
+"""Run the closure once and note its ATen ops. All private names of torch are here."""

@@ -1,0 +1,1 @@
+"""From the graph of a loss to its terms, elements and groups."""

@@ -1,0 +1,141 @@
+"""A group: all the elements that share one subgraph."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from operator import or_
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, fx
+
+from ..graph.constants import values_at
+from ..graph.positions import Array, Positions, Run
+from ..graph.program import TORCH_OPS, Formula, Program
+from .expansion import DataSource
+from .least_squares import find_products
+
+
+class Batch(NamedTuple):
+    """Elements found together, with a request for each slot and each data column."""
+
+    length: int
+    slots: Sequence[Positions]
+    data: Sequence[DataSource]
+
+
+class Group:
+    """Element e computes the sum of the formula's outputs from z[index[:, e]] and data[:, e].
+
+    z is the extended vector of `size` variables, followed by a zero at which unused slots point.
+    """
+
+    def __init__(self, formula: Formula, batches: Sequence[Batch], size: int) -> None:
+        self.formula = formula
+        self.size = size
+        self.n_elements = sum(batch.length for batch in batches)
+        self._sources = [(batch.length, batch.data) for batch in batches]
+        self.index = np.empty((len(batches[0].slots), self.n_elements), np.int32)
+        start = 0
+        for length, slots, _ in batches:
+            for slot, at in enumerate(slots):
+                self.index[slot, start : start + length] = at.start if isinstance(at, Run) else at
+            start += length
+        self.index[self.index < 0] = size
+
+    @property
+    def n_slots(self) -> int:
+        return len(self.index)
+
+    @cached_property
+    def program(self) -> Program:
+        return self.formula.program()
+
+    @cached_property
+    def module(self) -> fx.GraphModule:
+        """The element function: (variables [k, ...], data [c, ...]) -> value [...]."""
+        return module_of(self.formula, self.formula.outputs, summed=True)
+
+    @cached_property
+    def products(self) -> list[int] | None:
+        """The rows that square residuals, if the group is a least-squares one."""
+        return find_products(self.program, self.formula.outputs)
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The slots a <= b in which a second derivative may be nonzero."""
+        uses: list[int] = []  # For each row, a bit for each slot that it depends on.
+        blocks: set[tuple[int, int]] = set()
+        for number, (op, args, detail) in enumerate(self.formula.rows):
+            parts = [uses[arg] for arg in args]
+            uses.append(1 << detail if op == "variable" else reduce(or_, parts, 0))
+            if op == "mul":
+                blocks.update([(parts[0], parts[1]), (parts[1], parts[0])])
+            elif op != "variable" and not self.program.is_linear(number):
+                blocks.add((uses[-1], uses[-1]))
+        slots = range(self.n_slots)
+        coupled = [
+            reduce(or_, (right for left, right in blocks if left >> a & 1), 0) for a in slots
+        ]
+        return [(a, b) for a in slots for b in slots[a:] if coupled[a] >> b & 1]
+
+    def data(self) -> list[Array]:
+        """The columns of per-element constants, as the graph holds them now."""
+        columns = []
+        for column in range(len(self._sources[0][1])):
+            parts = [_evaluate(sources[column]) for _, sources in self._sources]
+            columns.append(parts[0] if len(parts) == 1 else np.concatenate(parts))
+        return columns
+
+
+def _evaluate(source: DataSource) -> Array:
+    first, *others = (values_at(*request) for request in source)
+    return sum(others, first)
+
+
+def module_of(
+    formula: Formula, outputs: Sequence[int], *, summed: bool, nudged: Sequence[int] = ()
+) -> fx.GraphModule:
+    """Some rows of a formula as an fx graph, which returns their sum or their list.
+
+    With `nudged`, a third input is added to those rows, so that autograd gives their adjoints.
+    """
+    graph = fx.Graph()
+    variables, data = graph.placeholder("variables"), graph.placeholder("data")
+    nudges = graph.placeholder("nudges") if nudged else None
+    root = torch.nn.Module()
+    nodes: list[fx.Node] = []
+    slots = graph.call_function(torch.unbind, (variables,))
+    for number, (op, args, detail) in enumerate(formula.rows):
+        inputs = tuple(nodes[arg] for arg in args)
+        if op in ("variable", "data"):
+            node = graph.call_method("__getitem__", (slots if op == "variable" else data, detail))
+        elif op == "literal":
+            node = graph.call_method("new_full", (data, (), detail))
+        elif op == "call":
+            root.add_module(f"call_{number}", _Call(detail))
+            node = graph.call_module(f"call_{number}", inputs)
+        else:
+            node = graph.call_function(
+                TORCH_OPS[op], inputs if detail is None else (detail, *inputs)
+            )
+        if number in nudged:
+            nudge = graph.call_method("__getitem__", (nudges, nudged.index(number)))
+            node = graph.call_function(torch.add, (node, nudge))
+        nodes.append(node)
+    results = [nodes[output] for output in outputs]
+    while summed and len(results) > 1:
+        results.append(graph.call_function(torch.add, (results.pop(), results.pop())))
+    graph.output(results[0] if summed else results)
+    return fx.GraphModule(root, graph, "Element")
+
+
+class _Call(torch.nn.Module):
+    """Lets fx refer to a function that is a value rather than a name."""
+
+    def __init__(self, function: object) -> None:
+        super().__init__()
+        self._function = function
+
+    def forward(self, *entries: Tensor) -> Tensor:
+        return TORCH_OPS["call"](self._function, *entries)

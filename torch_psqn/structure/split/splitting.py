@@ -1,0 +1,136 @@
+"""The whole pass: from a record to groups of elements, a linear part and a remainder."""
+
+import numpy as np
+import torch
+
+from ..graph.nodes import Constant, Node, UnsplittableError
+from ..graph.positions import Run, as_array
+from ..graph.program import Formula, cut_out
+from ..graph.pullback import Pullback, Share, pull_back
+from ..lowering import Graph
+from ..record.collector import collector_paused
+from ..record.op_traits import traits_of
+from ..record.record import Obstacle, Record
+from .expansion import Expander
+from .families import Family, FamilyFinder
+from .group import Batch, Group
+from .internal_variables import InternalVariables
+from .merging import merge
+from .remainder import Remainder
+
+_REMEDY = (
+    "That term stays whole, as one large element. To split it, write it as a sum of terms that "
+    "each use a few variables."
+)
+
+
+class Structure:
+    """loss(x) = offset + linear · x + the groups at [x, A x + b, 0] + remainder(x)."""
+
+    @collector_paused()
+    def __init__(self, record: Record, device: torch.device) -> None:
+        self._graph = Graph(record)
+        self._device = device
+        self.n_variables = self._graph.variables.size
+        self.obstacles: list[Obstacle] = []
+        # The recorded outputs at which splitting gave up: serial -> (call, output).
+        self._stops: dict[int, tuple[int, int]] = {}
+        while (found := self._try_to_split()) is None:
+            pass
+        self.size = self.n_variables + self._internal.size
+        self.groups = _batch(self._families, self.size)
+        whole = [self._stops[node.serial] for node, _ in found.terms if node.serial in self._stops]
+        self.remainder = Remainder(record, whole) if whole else None
+        self._load(found)
+
+    @property
+    def record(self) -> Record:
+        return self._graph.record
+
+    def reload(self, record: Record) -> bool:
+        """Take the constants of a record of the same structure. False if they change it."""
+        if not self._graph.reload(record):
+            return False
+        self._internal.reload()
+        found = self._pull_back()
+        for node, share in found.terms:
+            if node.serial in self._weights:
+                self._weights[node.serial].load(share.weights)
+        self._load(found)
+        return True
+
+    def _pull_back(self) -> Pullback:
+        seeds = [(root, Share(Run(0, 0, 1), 1.0)) for root in self._graph.roots]
+        return pull_back(seeds, stops=self._stops)
+
+    def _try_to_split(self) -> Pullback | None:
+        """Expand every term. On failure, add stops around the culprits and return None."""
+        self._internal = InternalVariables(self.n_variables)
+        self._families: list[Family] = []
+        self._weights: dict[int, Constant] = {}
+        try:
+            found = self._pull_back()
+        except UnsplittableError as error:
+            assert error.node is not None
+            self._give_up([(error.node, error)])
+            return None
+        finder = FamilyFinder(self._internal)
+        failures = []
+        for node, share in reversed(found.terms):
+            if node.serial not in self._stops:
+                weights = self._weights[node.serial] = Constant(share.weights)
+                try:
+                    self._families += finder.find(node, share.positions, weights)
+                except UnsplittableError as error:
+                    failures.append((node, error))
+        if failures:
+            self._give_up(failures)
+        return None if failures else found
+
+    def _give_up(self, failures: list[tuple[Node, UnsplittableError]]) -> None:
+        graph, known = self._graph, len(self._stops)
+        for term, error in failures:
+            culprit = graph.call_of(error.node or term)
+            name = traits_of(graph.record.calls[culprit].op).name
+            self.obstacles.append(
+                Obstacle(f"`{name}` {error}", graph.record.sites[culprit], _REMEDY)
+            )
+            self._stop_at(graph.call_of(term))
+        if len(self._stops) == known:  # A rule reached into another call's nodes, past its output.
+            for call in range(len(graph.results)):
+                self._stop_at(call)
+
+    def _stop_at(self, call: int) -> None:
+        for output, node in enumerate(self._graph.results[call]):
+            if node is not None:
+                self._stops.setdefault(node.serial, (call, output))
+
+    def _load(self, found: Pullback) -> None:
+        self.offset = float(found.offset[0])
+        self.linear = np.zeros(self.n_variables)
+        for share in found.linear:
+            np.add.at(self.linear, as_array(share.positions), share.weights)
+        self.has_linear_part = bool(found.linear)
+        self.internal_matrix, self.internal_offset = self._internal.affine_map()
+        if self.remainder is not None:
+            shares = [share for node, share in found.terms if node.serial in self._stops]
+            self.remainder.load(self.record, shares, self._device)
+        self._families = []  # Their expanders hold every request, which is a lot of memory.
+
+
+def _batch(families: list[Family], size: int) -> list[Group]:
+    """Merge families into elements, and gather the elements of equal formulas."""
+    rows: dict[Expander, list[int]] = {}
+    for expander, row in families:
+        rows.setdefault(expander, []).append(row)
+    batches: dict[Formula, list[Batch]] = {}
+    for expander, outputs in rows.items():
+        length = expander.n_elements
+        supports = [expander.support(output) for output in outputs]
+        for merged in merge(expander.program, outputs, supports, for_shared_work=length > 1):
+            formula, slots, columns = cut_out(expander.program, merged)
+            batch = Batch(
+                length, [expander.slots[s] for s in slots], [expander.data[c] for c in columns]
+            )
+            batches.setdefault(formula, []).append(batch)
+    return [Group(formula, like, size) for formula, like in batches.items()]
