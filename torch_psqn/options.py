@@ -9,6 +9,7 @@ from typing import Any
 
 from .operators.backend_choice import BACKENDS
 from .operators.selection import INITIAL_MATRICES, METHODS
+from .solver.protocols import Tolerances
 
 PRECONDITIONERS = ("auto", "none", "jacobi", "block-jacobi", "cholesky", "multigrid")
 DEFAULT_MEMORY_BUDGET = 2 * 2**30
@@ -52,8 +53,8 @@ class Options:
         return *model, self.preconditioner, self.backend
 
     @property
-    def uses_default_test(self) -> bool:
-        return self.gtol is None and self.gatol is None
+    def tolerances(self) -> Tolerances:
+        return Tolerances(*(getattr(self, name) for name in Tolerances._fields))
 
     @property
     def is_quasi_newton(self) -> bool:

@@ -84,16 +84,13 @@ def _saved(run: Run, parameters: list[Tensor]) -> State | None:
     solver = run.solver
     if solver is None or (run.team is not None and run.team.has_failed):
         return None
-    state = solver.state_dict()
-    if run.has_stale_preconditioner:
-        del state["preconditioning"]
     return {
         **_identity(run, parameters),
-        "options": asdict(solver.options),
+        "options": asdict(run.options),
         "point": solver.point,
         "box": solver.box,
         "model": run.objective.own_model.state_dict(),
-        "solver": state if run.is_intact else None,
+        "solver": solver.state_dict() if run.is_intact else None,
     }
 
 
@@ -106,7 +103,7 @@ def resume(run: Run, parameters: list[Tensor]) -> None:
     if saved is None:
         return
     solver, now, old = run.started, _identity(run, parameters), Options(**saved["options"])
-    is_same_task = saved["variables"] == now["variables"] and old.design == solver.options.design
+    is_same_task = saved["variables"] == now["variables"] and old.design == run.options.design
     # Another release may record other ops for the same closure, so it goes by the layout alone.
     is_comparable = saved["writer"] == now["writer"]
     has_other_ops = is_comparable and saved["ops"] != now["ops"]
@@ -122,18 +119,14 @@ def resume(run: Run, parameters: list[Tensor]) -> None:
     if run.objective.anywhere(not fits or is_rewired or saved["solver"] is None):
         _log.info("the problem has changed since the state_dict was saved")
     else:
-        point, box, options, device = (
-            solver.point,
-            solver.box,
-            solver.options,
-            solver.point.x.device,
-        )
+        point, box, device = solver.point, solver.box, solver.point.x.device
         x, value, magnitude, gradient = saved["point"]
         old_point = Point(x.to(device), value, magnitude, gradient.to(device))
-        solver.options = old
-        solver.load_state_dict({**solver.state_dict(), **saved["solver"]})
-        solver.box = saved["box"] and Box(*(side.to(device) for side in saved["box"]))
-        solver.follow(point, box, options, is_changed=not is_same_point(point, old_point))
+        old_box = saved["box"] and Box(*(side.to(device) for side in saved["box"]))
+        solver.follow(point, old_box, old.tolerances, is_changed=False)
+        solver.load_state_dict(saved["solver"])
+        is_changed = not is_same_point(point, old_point)
+        solver.follow(point, box, run.options.tolerances, is_changed=is_changed)
     run.journal.saved = None
 
 

@@ -19,10 +19,10 @@ from ..distributed.team import Team
 from ..options import Options
 from ..result import Iteration, Result
 from ..solver.bounds import Box, projected_gradient
-from ..solver.protocols import Curvature, Point
-from ..solver.stopping import Stop, non_finite_start, out_of_budget
-from ..solver.trust_region import TrustRegion
+from ..solver.protocols import Minimiser, Point, Stop
+from ..solver.stopping import non_finite_start, out_of_budget
 from ..solver.vectors import is_finite
+from .parts import solver_for
 
 Callback = Callable[[Result], Any]
 _log = logging.getLogger("torch_psqn")
@@ -58,17 +58,16 @@ class Run:
         quiet: bool = False,
     ) -> None:
         self.closure, self.journal, self.team = closure, journal, team
-        self._options, self._shaped = options, shaped
+        self._budgets, self._shaped = options, shaped
         parts = closure, options, journal.counts
         self.objective = (
             ClosureObjective(*parts, follows_detached=follows_detached, quiet=quiet)
             if team is None
             else SharedObjective(team, *parts, follows_detached=follows_detached, quiet=quiet)
         )
-        self.solver: TrustRegion | None = None
+        self.solver: Minimiser | None = None
         self.stop = _RUNNING
         self._completed: Point | None = None
-        self._preconditioned: Curvature | None = None
 
     @property
     def is_intact(self) -> bool:
@@ -76,20 +75,15 @@ class Run:
         return self.solver is not None and self.solver.point is self._completed
 
     @property
-    def has_stale_preconditioner(self) -> bool:
-        """Whether the last iteration partitioned anew. The solver notices at its next one."""
-        return self._preconditioned is not self.objective.model
-
-    @property
-    def started(self) -> TrustRegion:
+    def started(self) -> Minimiser:
         assert self.solver is not None
         return self.solver
 
     def begin(self, box: Box | None, options: Options, *, must_be_finite: bool) -> None:
         """Follow the closure as it is now, and go on from where the variables are."""
-        self._options, self._began = options, time.perf_counter()
+        self._budgets, self._began = options, time.perf_counter()
         # These two are not the solver's business, and may differ between processes.
-        options = replace(options, progress=False, max_time=None)
+        self.options = options = replace(options, progress=False, max_time=None)
         x = self.closure.variables.read()
         if self.team is not None:
             self._meet(self.team, box, options)
@@ -99,13 +93,14 @@ class Run:
         is_new_model = self.objective.stand_at(point)
         solver, was_intact, self._completed = self.solver, self.is_intact, None
         if solver is None or is_new_model:
-            self.solver = TrustRegion(self.objective, options, box, point)
-            self._preconditioned = self.objective.model
+            solver = solver_for(self.objective, options)
+            solver.follow(point, box, options.tolerances, is_changed=True)
+            self.solver = solver
         else:
             # What stalled a run may be gone with no trace in the value or the gradient.
             is_freed = may_differ and solver.stop is not None and solver.stop.status == "stalled"
             is_changed = is_freed or not was_intact or not is_same_point(point, solver.point)
-            solver.follow(point, box, options, is_changed=is_changed)
+            solver.follow(point, box, options.tolerances, is_changed=is_changed)
         self.stop, self._completed = _RUNNING, self.started.point
         if not self.journal.history:
             self._note(math.nan, True, 0)
@@ -134,7 +129,7 @@ class Run:
         _log.info("%s", self.stop.message)
 
     def _iterate(self, callback: Callback | None) -> Stop:
-        solver, journal, options = self.started, self.journal, self._options
+        solver, journal, options = self.started, self.journal, self._budgets
         anywhere, last = self.objective.anywhere, journal.nit + options.max_iter
         is_timed = anywhere(options.max_time is not None)
         is_watched = anywhere(callback is not None)
@@ -148,7 +143,6 @@ class Run:
                 is_late = options.max_time is not None and seconds >= options.max_time
                 if is_timed and anywhere(is_late):
                     return self._spent("max_time", options.max_time or 0)
-                self._preconditioned = self.objective.model
                 report = solver.iterate(self._evaluations_left())
                 self._completed = solver.point
                 journal.nit += 1
@@ -159,7 +153,7 @@ class Run:
         return solver.stop
 
     def _evaluations_left(self) -> float:
-        limit = self._options.max_eval or math.inf
+        limit = self._budgets.max_eval or math.inf
         return limit - (self.journal.counts.values - self._values_before)
 
     def _spent(self, option: str, limit: float) -> Stop:
@@ -196,7 +190,7 @@ class Run:
             nhev=journal.counts.products,
             method=objective.method,
             models=objective.own_model.names,
-            preconditioner=objective.preconditioner_name(solver.preconditioning.name),
+            preconditioner=objective.preconditioner_name(solver.preconditioner),
             history=list(journal.history),
         )
 

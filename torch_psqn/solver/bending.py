@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .preconditioning import Preconditioning
 from .protocols import Objective, Point
-from .subproblem import Step
+from .subproblem import LinearSolver, Step
 from .system import System
 from .vectors import is_finite
 
@@ -22,12 +21,7 @@ class Bending:
     waited: int = 0
 
     def bend(
-        self,
-        objective: Objective,
-        preconditioning: Preconditioning,
-        start: Point,
-        step: Step,
-        system: System,
+        self, objective: Objective, linear: LinearSolver, start: Point, step: Step, system: System
     ) -> Tensor | None:
         """The c of the path x + ts + t²c: Chebyshev's correction, without its part along s."""
         self.waited += 1
@@ -41,7 +35,7 @@ class Bending:
         third = system.on_free(far - 2 * near + start.gradient) / (2 * h * h)
         if not is_finite(third):
             return None
-        bend = preconditioning.solve_again(system, third)
+        bend = linear.solve_again(system, third)
         weighted = system.scaling.weights * step.vector
         return torch.addcmul(bend, step.vector, -bend.dot(weighted) / step.vector.dot(weighted))
 

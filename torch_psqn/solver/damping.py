@@ -20,13 +20,8 @@ class Damping:
     damping: float
     successes: int = 5
     forcing: float = _TOLERANCES[0]
-    shrink = None
-    radius = math.inf
-
-    @classmethod
-    def at_start(cls, *, is_curve_fit: bool) -> "Damping":
-        # Iterations of a small fit cost nothing, and a bold first step may find another minimum.
-        return cls(1e-3 if is_curve_fit else 1e-5)
+    shrink: float | None = None
+    radius: float = math.inf
 
     def restrict(self, system: System) -> System:
         return system._replace(shift=self.damping * system.scaling.weights)
@@ -35,12 +30,12 @@ class Damping:
         return self.forcing
 
     def leaves_free(self, step: Step) -> bool:
-        """Whether the step is about the model's own minimiser."""
         is_slight = step.damping <= -step.slope / 2 or self.damping <= _SMALLEST
         return step.first.ending == "solved" and is_slight
 
-    def needed_for(self, step: Step, system: System) -> float:
-        """The damping to try next, after the system proved indefinite."""
+    def needed_for(self, step: Step, system: System) -> float | None:
+        if step.first.ending != "indefinite":
+            return None
         needed = max(10 * self.damping, math.sqrt(1e-3 * self.damping))
         if step.first.downhill is not None:
             direction, curvature = step.first.downhill

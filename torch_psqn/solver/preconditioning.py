@@ -55,7 +55,6 @@ class Preconditioning:
         return "inverse" if self._choice == "auto" and self._model.is_invertible else "jacobi"
 
     def solve(self, system: System, gradient: Tensor, radius: float, tolerance: float) -> Solution:
-        """Minimise the damped model. It ends "indefinite" with no step if a factor fails."""
         run = partial(truncated_cg, system.product, gradient, radius=radius, tolerance=tolerance)
         if self.name == "none":
             return run()
@@ -75,7 +74,6 @@ class Preconditioning:
         return solution._replace(iterations=wasted + solution.iterations)
 
     def solve_again(self, system: System, gradient: Tensor) -> Tensor:
-        """A rough solution for another gradient, with whatever served the last solve."""
         run = partial(truncated_cg, system.product, gradient, tolerance=0.1)
         if self._factored is None:
             jacobi = system.diagonal().reciprocal().mul

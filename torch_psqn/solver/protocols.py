@@ -1,10 +1,11 @@
-"""What the solver needs to know of a loss, and of the model B of its Hessian."""
+"""What a solver offers, and what it needs to know of a loss and of its model B."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from ..kernels.sparse import Pattern
+from .bounds import Box
 
 # `matrix_work` per variable above which a matrix with internal variables is not worth forming.
 DENSEST_MATRIX = 2000
@@ -15,6 +16,53 @@ class Point(NamedTuple):
     value: float
     magnitude: float  # The sum of the terms' absolute values, which sets the round-off.
     gradient: Tensor
+
+
+class Stop(NamedTuple):
+    status: str
+    message: str
+
+
+class Report(NamedTuple):
+    radius: float
+    accepted: bool
+    cg_iterations: int
+
+
+class Tolerances(NamedTuple):
+    gtol: float | None
+    gatol: float | None
+    f_target: float | None
+    tolerance_grad: float | None
+    tolerance_change: float | None
+
+    @property
+    def uses_default_test(self) -> bool:
+        return self.gtol is None and self.gatol is None
+
+
+class Minimiser(Protocol):
+    """`point` is the last accepted one. `stop` is set once there is nothing more to do."""
+
+    point: Point
+    grad_norm: float
+    box: Box | None
+    stop: Stop | None
+
+    @property
+    def preconditioner(self) -> str: ...
+
+    def follow(
+        self, point: Point, box: Box | None, tolerances: Tolerances, *, is_changed: bool
+    ) -> None:
+        """Go on from where the last call ended, unless the loss, point or bounds have changed."""
+
+    def iterate(self, evaluations: float) -> Report:
+        """One iteration, with at most so many evaluations of the loss."""
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: dict[str, Any]) -> None: ...
 
 
 class Curvature(Protocol):

@@ -18,16 +18,7 @@ class Radius:
     largest: float
     gradient_unit: float
     shrink: float | None
-    damping = 0.0
-
-    @classmethod
-    def at_start(
-        cls, grad_norm: float, largest: float, *, as_in_paper: bool, is_partitioned: bool
-    ) -> "Radius":
-        unit = 1.0 if as_in_paper else grad_norm or 1.0
-        # A fitted length costs further values, which are cheap only in a partitioned loss.
-        shrink = None if is_partitioned and not as_in_paper else 1 / 1.2
-        return cls(min(max(grad_norm / 10, 1), 100), largest, unit, shrink)
+    damping: float = 0.0
 
     def restrict(self, system: System) -> System:
         return system
@@ -37,6 +28,9 @@ class Radius:
 
     def leaves_free(self, step: Step) -> bool:
         return step.first.ending == "solved"
+
+    def needed_for(self, step: Step, system: System) -> None:
+        """Negative curvature just leads to the boundary."""
 
     def update(self, step: Step, trial: Trial) -> None:
         if trial.point is None:

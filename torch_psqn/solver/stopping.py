@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..options import Options
+from torch import Tensor
+
 from .line_search import Trial
-from .protocols import Point
+from .protocols import Point, Stop, Tolerances
 from .scaling import Scaling
 from .subproblem import Step
 
@@ -16,11 +17,6 @@ _ROUGH = (
     "The loss may have a kink, a jump, noise or a wrong gradient here: smooth it, fix its random "
     "draws, or state its domain with bounds."
 )
-
-
-class Stop(NamedTuple):
-    status: str
-    message: str
 
 
 class Outcome(NamedTuple):
@@ -71,42 +67,45 @@ class Stopping:
     def _is_double(self) -> bool:
         return self.eps < 1e-10
 
-    def at_point(self, point: Point, norm: float, largest: float, options: Options) -> Stop | None:
-        """`norm` and `largest` are the 2-norm and the max-norm of the projected gradient."""
+    def at_point(
+        self, point: Point, slopes: Tensor, norm: float, limits: Tolerances
+    ) -> Stop | None:
+        """`slopes` is the projected gradient, and `norm` its 2-norm."""
         if not (math.isfinite(point.value) and math.isfinite(norm)):
             return non_finite_start(point)
         return (
-            _target(point, options)
-            or self._small_gradient(norm, largest, options)
-            or self._vanished_loss(point, norm, options)
+            _target(point, limits)
+            or self._small_gradient(slopes, norm, limits)
+            or self._vanished_loss(point, norm, limits)
             or self._unbounded(point)
         )
 
-    def after_step(self, outcome: Outcome, options: Options) -> Stop | None:
-        promise, creep = self._small_promise(outcome), self._creeping(outcome, options)
+    def after_step(self, outcome: Outcome, limits: Tolerances) -> Stop | None:
+        promise, creep = self._small_promise(outcome), self._creeping(outcome, limits)
         return (
-            (promise if options.uses_default_test else None)
+            (promise if limits.uses_default_test else None)
             or creep
-            or _small_change(outcome, options)
-            or self._no_progress(outcome, options)
+            or _small_change(outcome, limits)
+            or self._no_progress(outcome, limits)
         )
 
-    def _small_gradient(self, norm: float, largest: float, options: Options) -> Stop | None:
-        limit = max((options.gtol or 0) * self.first_norm, options.gatol or 0)
+    def _small_gradient(self, slopes: Tensor, norm: float, limits: Tolerances) -> Stop | None:
+        limit = max((limits.gtol or 0) * self.first_norm, limits.gatol or 0)
         if norm <= limit:
             return Stop("converged", f"The gradient norm {norm:.3g} is at or below {limit:.3g}.")
-        if largest > (options.tolerance_grad or 0):
+        largest = float(slopes.abs().max()) if limits.tolerance_grad else math.inf
+        if largest > (limits.tolerance_grad or 0):
             return None
         return Stop(
             "converged",
             f"The largest gradient entry {largest:.3g} is at or below "
-            f"tolerance_grad={options.tolerance_grad:g}.",
+            f"tolerance_grad={limits.tolerance_grad:g}.",
         )
 
-    def _vanished_loss(self, point: Point, norm: float, options: Options) -> Stop | None:
+    def _vanished_loss(self, point: Point, norm: float, limits: Tolerances) -> Stop | None:
         """Relative tests never hold on the way to a minimum of 0 at 0, or to exp(-∞)."""
         is_zero = point.magnitude <= self.eps**2 * min(self.first_magnitude, 1)
-        if not (options.uses_default_test and is_zero and norm < self.eps * self.first_norm):
+        if not (limits.uses_default_test and is_zero and norm < self.eps * self.first_norm):
             return None
         return Stop(
             "converged",
@@ -140,7 +139,7 @@ class Stopping:
             f"A full step would decrease the loss by {promised:.3g}, at or below {limit:.3g}.",
         )
 
-    def _creeping(self, outcome: Outcome, options: Options) -> Stop | None:
+    def _creeping(self, outcome: Outcome, limits: Tolerances) -> Stop | None:
         """Tiny gains can go on for ever: along a kink, or as a landmark drifts to infinity."""
         gains = self.gains = (*self.gains[1 - 2 * _WINDOW :], outcome.trial.decrease)
         earlier, later = sum(gains[:_WINDOW]), sum(gains[_WINDOW:])
@@ -151,11 +150,11 @@ class Stopping:
         offered = outcome.gradient_gain()
         if offered > 1e4 * max(limit, self._hidden_noise(outcome)):
             return Stop("stalled", f"{facts}, though its slopes offer {offered:.3g}. {_ROUGH}")
-        if offered > limit or outcome.is_learnt or not options.uses_default_test:
+        if offered > limit or outcome.is_learnt or not limits.uses_default_test:
             return None
         return Stop("converged", f"{facts}, at or below {limit:.3g}, and the gains are shrinking.")
 
-    def _no_progress(self, outcome: Outcome, options: Options) -> Stop | None:
+    def _no_progress(self, outcome: Outcome, limits: Tolerances) -> Stop | None:
         norm = outcome.grad_norm
         self.gained += outcome.trial.decrease
         self.idle += 1
@@ -171,7 +170,7 @@ class Stopping:
             f"round-off of {outcome.noise:.3g}; the gradient norm is {norm:.3g}."
         )
         is_round_off = outcome.gradient_gain() <= self._hidden_noise(outcome)
-        if is_round_off and options.uses_default_test:
+        if is_round_off and limits.uses_default_test:
             return Stop("converged", facts)
         if self.idle < 15:
             return None
@@ -187,16 +186,16 @@ class Stopping:
         return 100 * (outcome.noise + self.eps * inside)
 
 
-def _target(point: Point, options: Options) -> Stop | None:
-    if options.f_target is None or point.value > options.f_target:
+def _target(point: Point, limits: Tolerances) -> Stop | None:
+    if limits.f_target is None or point.value > limits.f_target:
         return None
     return Stop(
-        "target", f"The loss {point.value:.9g} is at or below f_target={options.f_target:g}."
+        "target", f"The loss {point.value:.9g} is at or below f_target={limits.f_target:g}."
     )
 
 
-def _small_change(outcome: Outcome, options: Options) -> Stop | None:
-    trial, limit = outcome.trial, options.tolerance_change
+def _small_change(outcome: Outcome, limits: Tolerances) -> Stop | None:
+    trial, limit = outcome.trial, limits.tolerance_change
     if not (limit and outcome.is_free and trial.point is not None and trial.length >= 1):
         return None
     change = min(trial.decrease, trial.length * float(outcome.step.vector.abs().max()))

@@ -1,12 +1,11 @@
 """A step that decreases the model within the region and the bounds."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .bounds import Box
-from .preconditioning import Preconditioning
 from .protocols import Point
 from .system import System
 from .truncated_cg import Solution
@@ -15,6 +14,21 @@ from .vectors import norm
 # Each round fixes the variables that met a bound, and solves for the rest (Lin and Moré, 1999).
 _ROUNDS = 6
 _SUFFICIENT_DECREASE = 0.01
+
+
+class LinearSolver(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def solve(self, system: System, gradient: Tensor, radius: float, tolerance: float) -> Solution:
+        """Minimise the damped model. It ends "indefinite" with no step if a factor fails."""
+
+    def solve_again(self, system: System, gradient: Tensor) -> Tensor:
+        """A rough solution for another gradient, with whatever served the last solve."""
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: dict[str, Any], like: Tensor) -> None: ...
 
 
 class Step(NamedTuple):
@@ -39,13 +53,13 @@ def solve_subproblem(
     point: Point,
     system: System,
     box: Box | None,
-    preconditioning: Preconditioning,
+    linear: LinearSolver,
     radius: float,
     tolerance: float,
 ) -> Step:
     x, gradient = point.x, point.gradient
     if box is None:
-        first = preconditioning.solve(system, gradient, radius, tolerance)
+        first = linear.solve(system, gradient, radius, tolerance)
         return _step(x + first.step, first.step, gradient, system, first.decrease, first, 0)
 
     # The gradient may be infinite where a bound holds the variable, as for sqrt(x) at 0.
@@ -55,7 +69,7 @@ def solve_subproblem(
     for _ in range(_ROUNDS):
         face = system._replace(held=held)
         room = radius - norm(end - x)
-        solution = preconditioning.solve(face, face.on_free(slopes), max(room, 0), tolerance)
+        solution = linear.solve(face, face.on_free(slopes), max(room, 0), tolerance)
         solutions.append(solution)
         if solution.ending == "indefinite" and len(solutions) == 1:
             break

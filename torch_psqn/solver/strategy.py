@@ -1,0 +1,91 @@
+"""How steps are proposed, and what their outcome teaches: Ceres's `TrustRegionStrategy`."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from .bending import Bending
+from .bounds import Box
+from .line_search import LineSearch, Trial
+from .protocols import Curvature, Point
+from .scaling import Scaling
+from .subproblem import LinearSolver, Step, solve_subproblem
+from .switching import Switching
+from .system import System
+from .vectors import norm
+
+# Each retry at least doubles the damping, and most raise it tenfold.
+_RETRIES = 40
+
+
+class Region(Protocol):
+    """What keeps a step where the model holds."""
+
+    damping: float
+    radius: float
+    shrink: float | None  # The factor of a backtrack; None fits it.
+
+    def restrict(self, system: System) -> System: ...
+
+    def tolerance(self, grad_norm: float) -> float: ...
+
+    def leaves_free(self, step: Step) -> bool:
+        """Whether the step is about the model's own minimiser."""
+
+    def needed_for(self, step: Step, system: System) -> float | None:
+        """The damping with which to solve again, or None if the step will do."""
+
+    def update(self, step: Step, trial: Trial) -> None: ...
+
+
+@dataclass
+class Strategy:
+    region: Region
+    switching: Switching
+    bending: Bending
+    may_bend: bool
+    may_stretch: bool
+    reach: float
+    start_sizes: Tensor | None
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        return {"region": self.region, "switching": self.switching, "bending": self.bending}
+
+    def carries_over_to(self, fresh: "Strategy") -> bool:
+        """Take on what suits a new model. False if the region has to go too."""
+        self.may_bend, self.may_stretch = fresh.may_bend, fresh.may_stretch
+        return type(fresh.region) is type(self.region)
+
+    def step(
+        self, model: Curvature, linear: LinearSolver, point: Point, slopes: Tensor, box: Box | None
+    ) -> tuple[Step, System]:
+        """An indefinite system is tried again, with a convex model or more damping."""
+        region, switching, iterations = self.region, self.switching, 0
+        limits = region.radius, region.tolerance(norm(slopes))
+        for _ in range(_RETRIES):
+            switching.is_exact &= model.can_switch
+            model.prefer_exact(switching.is_exact)
+            scaling = Scaling(model, point.x, slopes, self.reach, self.start_sizes)
+            system = region.restrict(System(model, scaling))
+            step = solve_subproblem(point, system, box, linear, *limits)
+            iterations += step.cg_iterations
+            if (needed := region.needed_for(step, system)) is None:
+                break
+            if not switching.retreats_from(needed):
+                region.damping = needed
+        return step._replace(cg_iterations=iterations), system
+
+    def search(self, search: LineSearch, *about: Any) -> Trial:
+        bend = partial(self.bending.bend, *about) if self.may_bend else lambda: None
+        return search.run(self.region.shrink, bend, self.may_stretch)
+
+    def learn(self, model: Curvature, start: Point, step: Step, trial: Trial) -> None:
+        if trial.is_bent:
+            self.bending.helped()
+        # A failure of the exact model says nothing of the region that suits its stand-in.
+        damping = self.region.damping
+        if not (model.can_switch and self.switching.retreats_after(start, trial, damping)):
+            self.region.update(step, trial)
