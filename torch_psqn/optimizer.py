@@ -59,6 +59,7 @@ class PSQN(torch.optim.Optimizer):
         initial: str = "scaled",
         preconditioner: str | None = "auto",
         backend: str = "auto",
+        region: str = "auto",
         memory_budget: int = DEFAULT_MEMORY_BUDGET,
         callback: Callback | None = None,
         progress: bool = False,

@@ -18,6 +18,7 @@ _CHOICES = {
     "initial": INITIAL_MATRICES,
     "preconditioner": PRECONDITIONERS,
     "backend": BACKENDS,
+    "region": ("auto", "single", "element"),
 }
 _LEAST_INTEGER = {"max_iter": 0, "max_eval": 1, "memory": 1, "history_size": 1, "memory_budget": 1}
 
@@ -39,6 +40,7 @@ class Options:
     progress: bool
     tolerance_grad: float | None = None
     tolerance_change: float | None = None
+    region: str = "auto"
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
@@ -50,7 +52,7 @@ class Options:
     def design(self) -> tuple[object, ...]:
         """The options that shape the model, which cannot change in the course of a run."""
         model = self.method, self.memory, self.initial, self.memory_budget
-        return *model, self.preconditioner, self.backend
+        return *model, self.preconditioner, self.backend, self.region
 
     @property
     def tolerances(self) -> Tolerances:
