@@ -1,0 +1,29 @@
+"""Whether a loss is what it was at a point, on a device whose sums may come in any order."""
+
+import math
+
+import torch
+
+from ..devices import is_repeatable
+from .protocols import Objective, Point
+
+# In units of round-off. Sums of n terms in two random orders differ by about √n of them at most.
+_SPREAD = 32
+
+
+def is_same_point(a: Point, b: Point, objective: Objective) -> bool:
+    """The objective's model must stand at `a`."""
+    if a is b:
+        return True
+    if not torch.equal(a.x, b.x):
+        return False
+    if a.value == b.value and torch.equal(a.gradient, b.gradient):
+        return True
+    spread = _SPREAD * objective.eps
+    if is_repeatable(a.x.device) or not abs(a.value - b.value) <= spread * a.magnitude:
+        return False
+    # At a minimum the terms of a slope cancel. For terms fᵢ ≥ 0 each is about √(fᵢ·fᵢ″).
+    curvatures = objective.model.diagonal().abs()
+    terms = a.gradient.abs() + math.sqrt(a.magnitude) * curvatures.sqrt() + curvatures * a.x.abs()
+    is_close = (a.gradient - b.gradient).abs() <= spread * terms
+    return bool((is_close | (a.gradient == b.gradient)).all())  # At a bound it may be infinite.
