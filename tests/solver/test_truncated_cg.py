@@ -1,10 +1,6 @@
-import math
-
 import pytest
 import torch
 from sample_losses import F64, seeded
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.overrides import TorchFunctionMode
 
 from torch_psqn.solver.truncated_cg import truncated_cg
 
@@ -48,40 +44,7 @@ def test_without_a_boundary_negative_curvature_is_reported():
     assert curvature < 0
 
 
-class Reads(TorchFunctionMode):
-    """Counts the reads of a value by the host, and answers them from `script` if there is one."""
-
-    def __init__(self, script=None):
-        super().__init__()
-        self.count, self.script = 0, script
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        if getattr(function, "__name__", "") in (
-            "item",
-            "tolist",
-            "__float__",
-            "__bool__",
-            "cpu",
-            "numpy",
-        ):
-            self.count += 1
-            if self.script is not None:
-                return next(self.script)
-        return function(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize("radius", [1e6, math.inf])
-def test_an_iteration_reads_from_the_device_once(radius):
-    matrix, gradient = symmetric(0, 1), seeded(30)
-    with Reads() as reads:
-        found = truncated_cg(matrix.mv, gradient, radius=radius, tolerance=1e-8)
-    assert found.iterations > 10
-    assert reads.count == found.iterations + 1
-
-
-def test_fake_cuda_tensors_meet_no_tensor_of_the_host():
-    with FakeTensorMode():
-        matrix, gradient = torch.empty(5, 5, device="cuda"), torch.empty(5, device="cuda")
-        with Reads(iter([1.0, 2.0, 0.5, 2.0, 0.0])):
-            found = truncated_cg(matrix.mv, gradient, tolerance=0.1)
-    assert (found.step.device.type, found.iterations) == ("cuda", 2)
+def test_the_cpu_makes_no_product_past_the_end():
+    matrix, products = symmetric(0, 1), []
+    found = truncated_cg(lambda v: products.append(v) or matrix @ v, seeded(30), tolerance=1e-8)
+    assert len(products) == found.iterations > 10

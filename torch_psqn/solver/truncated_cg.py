@@ -1,7 +1,7 @@
 """Steihaug's truncated conjugate gradients, with a preconditioner."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -10,6 +10,10 @@ from torch import Tensor
 
 Operator = Callable[[Tensor], Tensor]
 Ending = Literal["solved", "boundary", "indefinite", "abandoned", "limit"]
+
+_LARGEST_RATIO = 1e30  # Within float32's range.
+# Of iterations between two reads from a device: over 10, to make up for the short first batches.
+_LONGEST_BATCH = 16
 
 
 class Solution(NamedTuple):
@@ -36,11 +40,13 @@ def truncated_cg(
     has_patience: Callable[[Progress], bool] = lambda _: True,
     precondition: Operator | None = None,
     expect_exact: bool = False,
+    runs_ahead: bool = True,
 ) -> Solution:
     """Minimise m(s) = gᵀs + ½sᵀAs within ‖s‖ ≤ radius, until the residual falls by `tolerance`.
 
     `has_patience` is asked after each iteration. `expect_exact` spares the second solve with a
-    preconditioner that is A's own factorisation. An iteration reads from the device once.
+    preconditioner that is A's own factorisation. With `runs_ahead`, a device other than the CPU
+    makes a batch of iterations before the host judges them, which changes no decision.
     """
     step, residual = torch.zeros_like(gradient), -gradient
     is_plain = precondition is None
@@ -52,19 +58,26 @@ def truncated_cg(
     decrease = misfit = 0.0
     if not first_size > 0:
         return Solution(step, 0.0, 0, "indefinite" if gradient.any() else "solved")
+    first_batched = 0 if gradient.is_cpu or not runs_ahead else 2 if expect_exact else 1
+    batched = None
     for iteration in range(1, 2 * len(gradient) + 20):
-        image = product(direction)
-        along = direction.dot(image)
-        residual = torch.addcmul(residual, image, size / along, value=-1)
-        is_solved = (
-            expect_exact and iteration == 1 and _is_negligible(residual, gradient, tolerance)
-        )
-        smoothed = residual if is_solved else precondition(residual)
-        size = residual.dot(smoothed)
-        scalars = [along, size]
-        if radius < math.inf:
-            scalars += [step.dot(step), step.dot(direction), direction.dot(direction)]
-        curvature, new_size, *geometry = torch.stack(scalars).tolist()
+        if iteration == first_batched:
+            moving = step.clone() if radius < math.inf else None
+            state = residual, direction, size, moving
+            batched = _in_batches(product, precondition, *state, made=iteration - 1)
+        if batched is None:
+            image = product(direction)
+            along = direction.dot(image)
+            residual = torch.addcmul(residual, image, size / along, value=-1)
+            is_solved = (
+                expect_exact and iteration == 1 and _is_negligible(residual, gradient, tolerance)
+            )
+            smoothed = residual if is_solved else precondition(residual)
+            size = residual.dot(smoothed)
+            scalars = [along, size, *(_geometry(step, direction) if radius < math.inf else ())]
+            curvature, new_size, *geometry = torch.stack(scalars).tolist()
+        else:
+            is_solved, (direction, (curvature, new_size, *geometry)) = False, next(batched)
 
         length = last_size / curvature if curvature > 0 else math.inf
         reach = _distance_to_boundary(radius, *geometry) if geometry else math.inf
@@ -84,9 +97,50 @@ def truncated_cg(
         done = math.log(least_size / first_size) / math.log(tolerance**2)
         if not has_patience(Progress(iteration, iteration / max(done, 1e-9), misfit)):
             return Solution(step, decrease, iteration, "abandoned")
-        direction = torch.add(smoothed, direction, alpha=min(new_size / last_size, 1e30))
+        if batched is None:
+            ratio = min(new_size / last_size, _LARGEST_RATIO)
+            direction = torch.add(smoothed, direction, alpha=ratio)
         last_size = new_size
     return Solution(step, decrease, iteration, "limit")
+
+
+def _in_batches(
+    product: Operator,
+    precondition: Operator,
+    residual: Tensor,
+    direction: Tensor,
+    size: Tensor,
+    step: Tensor | None,
+    made: int,
+) -> Iterator[tuple[Tensor, list[float]]]:
+    """Go on with the recurrence on the device alone, and yield each direction with its scalars.
+
+    Iterations past the end are wasted, so the batches start short: a solve never makes more than
+    twice the iterations that it needs.
+    """
+    while True:
+        directions, scalars = [], []
+        for _ in range(min(made + 2, _LONGEST_BATCH)):
+            image = product(direction)
+            along = direction.dot(image)
+            length = size / along
+            residual = torch.addcmul(residual, image, length, value=-1)
+            smoothed = precondition(residual)
+            last_size, size = size, residual.dot(smoothed)
+            directions.append(direction)
+            scalars += [along, size]
+            if step is not None:
+                scalars += _geometry(step, direction)
+                step.addcmul_(direction, length)
+            ratio = (size / last_size).clamp_max_(_LARGEST_RATIO)
+            direction = torch.addcmul(smoothed, direction, ratio)
+        made += len(directions)
+        read = torch.stack(scalars).view(len(directions), -1).tolist()
+        yield from zip(directions, read, strict=True)
+
+
+def _geometry(step: Tensor, direction: Tensor) -> list[Tensor]:
+    return [step.dot(step), step.dot(direction), direction.dot(direction)]
 
 
 def _is_negligible(residual: Tensor, gradient: Tensor, tolerance: float) -> bool:
