@@ -7,6 +7,8 @@ from torch_psqn.kernels import backend
 from torch_psqn.operators import backend_choice
 
 CPU = torch.device("cpu")
+# A stand-in device changes torch for good, so test_on_stand_in.py gives these their own process.
+collect_ignore = ["gpu"]
 
 
 def pytest_addoption(parser):
@@ -24,7 +26,7 @@ def pytest_configure(config):
 
 
 def pytest_report_header():
-    if not backend_choice.resolve("auto", CPU):
+    if backend_choice.obstacle(CPU):
         return "native kernels: none"
     tape = backend.load("tape")
     features = f"{tape.simd_level()}, OpenMP {tape.has_openmp}, CUDA {tape.has_cuda}"

@@ -1,3 +1,4 @@
+from functools import cache
 from types import SimpleNamespace
 
 import pytest
@@ -23,9 +24,9 @@ def install(monkeypatch):
         for name in backend.MODULES:
             monkeypatch.setitem(backend_choice.SELF_CHECKS, name, self_check)
 
-    backend_choice._obstacle.cache_clear()
-    yield replace
-    backend_choice._obstacle.cache_clear()
+    for remembering in (backend_choice.obstacle, backend_choice._warn_once):
+        monkeypatch.setattr(backend_choice, remembering.__name__, cache(remembering.__wrapped__))
+    return replace
 
 
 def test_a_misspelt_backend_lists_the_choices():
@@ -42,26 +43,30 @@ def test_the_kernels_are_used_unless_torch_is_asked_for(install):
     ]
 
 
-@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("installation", "device", "reason"),
+    ("installation", "device", "remedy"),
     [
         ({"error": ModuleNotFoundError()}, CPU, "reinstall it with a C\\+\\+ compiler"),
-        ({"has_cuda": False}, CUDA, "built without CUDA"),
-        ({}, torch.device("mps"), "CPU and CUDA only"),
+        ({"error": ImportError("undefined symbol")}, CPU, "undefined symbol; reinstall"),
+        ({"has_cuda": False}, CUDA, "without CUDA .*nvcc on the PATH"),
     ],
 )
-def test_missing_kernels_are_an_error_only_when_asked_for(install, installation, device, reason):
+def test_missing_kernels_warn_once_and_say_how_to_mend_it(install, installation, device, remedy):
     install(**installation)
-    assert not backend_choice.resolve("auto", device)
-    with pytest.raises(RuntimeError, match=reason):
+    with pytest.raises(RuntimeError, match=remedy):
         backend_choice.resolve("native", device)
+    with pytest.warns(RuntimeWarning, match=remedy) as caught:
+        assert not any(backend_choice.resolve("auto", device) for _ in range(2))
+    assert len(caught) == 1
 
 
-def test_kernels_that_fail_to_load_give_a_warning(install):
-    install(error=ImportError("undefined symbol"))
-    with pytest.warns(RuntimeWarning, match="undefined symbol"):
-        assert not backend_choice.resolve("auto", CPU)
+@pytest.mark.filterwarnings("error")
+def test_there_is_no_warning_where_nothing_can_be_mended_or_torch_was_chosen(install):
+    install(error=ModuleNotFoundError())
+    assert not backend_choice.resolve("torch", CPU)
+    assert not backend_choice.resolve("auto", torch.device("mps"))
+    with pytest.raises(RuntimeError, match="CPU and CUDA only"):
+        backend_choice.resolve("native", torch.device("mps"))
 
 
 def test_each_module_is_checked_once_on_a_gpu_and_never_on_the_cpu(install):

@@ -15,6 +15,10 @@ def load(name: str) -> ModuleType:
     return importlib.import_module(f"{__package__}._{name}")
 
 
+def is_cuda(device: torch.device) -> bool:
+    return device.type == "cuda"
+
+
 def stream_handle(device: torch.device) -> int:
     """Return torch's current CUDA stream as the kernels take it; 0 on the CPU."""
-    return torch.cuda.current_stream(device).cuda_stream if device.type == "cuda" else 0
+    return torch.cuda.current_stream(device).cuda_stream if is_cuda(device) else 0

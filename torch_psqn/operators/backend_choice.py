@@ -5,11 +5,13 @@ import warnings
 
 import torch
 
+from ..devices import full_precision
 from ..kernels import backend, sparse, tape
 from .dense import DenseOperator
 from .limited_memory import LimitedMemoryOperator
 
 BACKENDS = ("auto", "torch", "native")
+_OTHER_DEVICE = "there are native kernels for the CPU and CUDA only"
 
 
 def resolve(backend: str, device: torch.device) -> bool:
@@ -19,46 +21,56 @@ def resolve(backend: str, device: torch.device) -> bool:
         raise ValueError(f"backend must be one of {choices}, not {backend!r}")
     if backend == "torch":
         return False
-    obstacle = _obstacle(device)
-    if obstacle is not None and backend == "native":
+    found = obstacle(device)
+    if found is not None and backend == "native":
         raise RuntimeError(
-            f"backend='native' is not available on {device}: {obstacle}. "
+            f"backend='native' is not available on {device}: {found}. "
             "Use backend='auto' or backend='torch'."
         )
-    return obstacle is None
+    if found not in (None, _OTHER_DEVICE):
+        _warn_once(found, device)
+    return found is None
 
 
 @functools.cache
-def _obstacle(device: torch.device) -> str | None:
-    """Return why the native kernels cannot run on `device`, or None if they can."""
-    if device.type not in ("cpu", "cuda"):
-        return "there are native kernels for the CPU and CUDA only"
+def obstacle(device: torch.device) -> str | None:
+    """Return why the native kernels cannot run on `device` and how to mend it, or None."""
+    if device.type != "cpu" and not backend.is_cuda(device):
+        return _OTHER_DEVICE
     try:
         modules = [backend.load(name) for name in backend.MODULES]
     except ModuleNotFoundError:
-        return "torch_psqn was installed without its kernels (reinstall it with a C++ compiler)"
+        return "it was installed without its kernels (reinstall it with a C++ compiler)"
     except ImportError as error:
-        return _warn_of_fallback(f"the kernels failed to load ({error})", device)
+        return f"the kernels failed to load ({error}; reinstall it from source on this machine)"
     if device.type == "cpu":
         return None
     if not all(module.has_cuda for module in modules):
-        return "torch_psqn was built without CUDA (reinstall it with nvcc on the PATH)"
-    return _failed_self_check(device)
+        return "it was built without CUDA (reinstall it from source with nvcc on the PATH)"
+    return failed_self_check(device)
 
 
-def _failed_self_check(device: torch.device) -> str | None:
+def failed_self_check(device: torch.device) -> str | None:
     for name, check in SELF_CHECKS.items():
         try:
-            check(device)
+            with full_precision():
+                check(device)
         except Exception as error:  # However a kernel fails, torch can still do its work.
-            return _warn_of_fallback(f"the {name} kernels failed their check ({error})", device)
+            return (
+                f"the {name} kernels failed their check ({error}; reinstall it from source with an "
+                "nvcc that is no newer than the driver, and run `python -m torch_psqn check`)"
+            )
     return None
 
 
-def _warn_of_fallback(reason: str, device: torch.device) -> str:
-    message = f"torch_psqn falls back to torch on {device}: {reason}"
-    warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return reason
+@functools.cache
+def _warn_once(reason: str, device: torch.device) -> None:
+    warnings.warn(
+        f"torch_psqn falls back to torch on {device}, which is slower: {reason}. "
+        "Pass backend='torch' to accept that.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 def self_check(device: torch.device) -> None:
@@ -70,7 +82,7 @@ def self_check(device: torch.device) -> None:
             for k in (3, 40):  # a thread to an element, and a warp
                 index = torch.randint(size, (count, k), generator=generator, device="cpu")
                 index = index.to(device, torch.int32)
-                vectors = torch.randn(3, size + 1, generator=generator, device="cpu")
+                vectors = torch.randn(3, size + 1, generator=generator, dtype=dtype, device="cpu")
                 vectors[:, -1] = 0
                 *steps, v = vectors.to(device, dtype)
                 # Curvatures far from every threshold; the negative ones make SR1 updates.
