@@ -18,22 +18,36 @@ inline void check(cudaError_t status) {
     throw std::runtime_error(std::string("CUDA error: ") + cudaGetErrorString(status));
 }
 
-// torch's current device need not be the one that holds the tensors.
+// A function of the driver, which is not linked, so that the import needs no driver.
+template <typename Function>
+Function* driver_function(const char* name) {
+  void* address = nullptr;
+#if CUDART_VERSION >= 12050
+  check(cudaGetDriverEntryPointByVersion(name, &address, 12000, cudaEnableDefault));
+#else
+  check(cudaGetDriverEntryPoint(name, &address, cudaEnableDefault));
+#endif
+  if (address == nullptr) throw std::runtime_error(std::string("the CUDA driver lacks ") + name);
+  return reinterpret_cast<Function*>(address);
+}
+
+// torch's current device need not be the one that holds the tensors. The guard puts back the
+// thread's context, which may be none: setting the old device would make a context on GPU 0.
 class DeviceGuard {
  public:
   explicit DeviceGuard(int device) {
-    check(cudaGetDevice(&previous_));
-    switched_ = device != previous_;
+    static const auto get_context = driver_function<int(void**)>("cuCtxGetCurrent");
+    static const auto set_context = driver_function<int(void*)>("cuCtxSetCurrent");
+    set_context_ = set_context;
+    if (get_context(&previous_) != 0) previous_ = nullptr;
     check(cudaSetDevice(device));
   }
   DeviceGuard(const DeviceGuard&) = delete;
-  ~DeviceGuard() {
-    if (switched_) cudaSetDevice(previous_);
-  }
+  ~DeviceGuard() { set_context_(previous_); }
 
  private:
-  int previous_;
-  bool switched_;
+  int (*set_context_)(void*);
+  void* previous_ = nullptr;
 };
 
 inline std::int64_t blocks_for(std::int64_t threads) {
@@ -50,9 +64,11 @@ void launch(int device, std::uintptr_t stream, std::int64_t blocks, void (*kerne
             Arguments... arguments) {
   if (blocks == 0) return;
   const DeviceGuard guard(device);
-  const auto queue = reinterpret_cast<cudaStream_t>(stream);
-  kernel<<<unsigned(blocks), kBlockThreads, 0, queue>>>(arguments...);
-  check(cudaGetLastError());
+  cudaLaunchConfig_t configuration = {};
+  configuration.gridDim = dim3(unsigned(blocks));
+  configuration.blockDim = dim3(kBlockThreads);
+  configuration.stream = reinterpret_cast<cudaStream_t>(stream);
+  check(cudaLaunchKernelEx(&configuration, kernel, arguments...));
 }
 
 }  // namespace psqn::cuda
