@@ -14,8 +14,14 @@ namespace {
 
 // Products are unrolled up to a tetrahedron in three dimensions. Updates are slow to compile, so
 // they are unrolled only while an element is too short to fill an AVX-512 register of doubles.
-constexpr int kLargestUnrolledProduct = 12;
-constexpr int kLargestUnrolledUpdate = 7;
+// Unrolling is most of the package's build, so it is spared where it hardly serves: on x86 without
+// AVX2, which is rare, and in AVX-512's updates, which can use those of AVX2.
+#if PSQN_WITH_X86_LEVELS && !defined(__AVX2__)
+constexpr int kLargestUnrolledProduct = 0, kLargestUnrolledUpdate = 0;
+#else
+constexpr int kLargestUnrolledProduct = 12, kLargestUnrolledUpdate = 7;
+#endif
+constexpr bool kBorrowsUpdates = PSQN_WITH_X86_LEVELS && kVectorBytes == 64;
 
 // Calls body(team, scratch) with the team that suits elements of k variables.
 template <int LargestUnrolled, int K = 1, typename T, typename Body>
@@ -75,6 +81,8 @@ void add_product(const Elements& batch, Schedule<T>& schedule, const T* v, T* ou
 
 template <typename Elements, typename T>
 void update(const Elements& batch, Schedule<T>& schedule, const Secant<T>& secant) {
+  if constexpr (kBorrowsUpdates)
+    if (batch.k <= kLargestUnrolledUpdate) return avx2::update(batch, schedule, secant);
   parallel_parts(int(schedule.shares.size()), [&](int part) {
     const Range run = schedule.shares[part].elements;
     const auto update_share = [&](auto team, T* scratch) PSQN_INLINE {
@@ -82,7 +90,7 @@ void update(const Elements& batch, Schedule<T>& schedule, const Secant<T>& secan
       for (std::int64_t element = run.begin; element < run.end; ++element)
         elements.update(team, element, secant, scratch);
     };
-    with_team<kLargestUnrolledUpdate>(batch.k, schedule, part, update_share);
+    with_team<kBorrowsUpdates ? 0 : kLargestUnrolledUpdate>(batch.k, schedule, part, update_share);
   });
 }
 
