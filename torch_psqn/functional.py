@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from .closure.calling import Closure
-from .closure.limits import box_of, limits_of
+from .closure.limits import box_of
 from .closure.modes import solver_modes
 from .closure.start import Start
 from .closure.warning import warn
@@ -54,7 +54,7 @@ def minimize(
         options = Options.of(given)
         check_callback(callback)
         start = Start(x0)
-        box = box_of(limits_of(bounds, start.variables.tensors) or [], start.variables)
+        box = box_of(start.limits(bounds) or [], start.variables)
         closure = Closure(start.bind(loss), start.variables)
         run = Run(closure, options, Journal(), team, shaped=start.shaped, follows_detached=True)
         run.begin(box, options, must_be_finite=False)

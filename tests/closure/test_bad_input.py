@@ -181,7 +181,7 @@ def test_arrays_and_lists_are_starts(x0):
     [
         ([], "empty"),
         ([[1.0], [1.0, 2.0]], "rows of one length.*tuple"),
-        ({"x": 1.0}, "must hold numbers"),
+        ({"x": "one"}, "must hold numbers"),
         (torch.ones(2, dtype=torch.int32), r"integers.*float\(\)"),
     ],
 )

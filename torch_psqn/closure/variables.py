@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import reduce
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,8 +26,9 @@ def check_dtype(tensor: Tensor, what: str) -> None:
 class Variables:
     """Entries in argument order, row-major; a complex entry as its real and imaginary parts."""
 
-    def __init__(self, tensors: Sequence[Tensor]) -> None:
+    def __init__(self, tensors: Sequence[Tensor], labels: Sequence[str] = ()) -> None:
         self.tensors = list(tensors)
+        self.labels = list(labels) or [f"params[{number}]" for number in range(len(tensors))]
         devices = {str(tensor.device) for tensor in tensors}
         if len(devices) > 1:
             raise ValueError(
@@ -72,3 +74,16 @@ class Variables:
         for tensor, part in zip(self.tensors, self.split(x), strict=True):
             if not torch.equal(tensor, part):  # A write spoils the graphs that saved the tensor.
                 tensor.copy_(part)
+
+    def name_of(self, position: int) -> str:
+        """What the user calls the variable at a flat position, such as x0['w'][3, 1]."""
+        number = int(np.searchsorted(np.cumsum(self.sizes), position, side="right"))
+        tensor, entry, part = self.tensors[number], position - sum(self.sizes[:number]), ""
+        if tensor.is_complex():
+            entry, part = entry // 2, (".real", ".imag")[entry % 2]
+        index = ", ".join(map(str, np.unravel_index(entry, tuple(tensor.shape))))
+        return f"{self.labels[number]}{f'[{index}]' if index else ''}{part}"
+
+    def names_of(self, positions: Sequence[int], most: int = 8) -> str:
+        names = ", ".join(self.name_of(int(position)) for position in positions[:most])
+        return names if len(positions) <= most else f"{names} and {len(positions) - most:,} more"

@@ -9,9 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 Op = torch._ops.OpOverload
+pytree = _pytree
 without_recording = _disable_current_modes
 _OWN_APPLY = vars(torch.autograd.Function)["apply"]
 
