@@ -10,6 +10,7 @@ from torch import Tensor
 from .closure.calling import Closure
 from .closure.limits import box_of
 from .closure.modes import solver_modes
+from .closure.reuse import Loan
 from .closure.start import Start
 from .closure.warning import warn
 from .distributed.team import team_of
@@ -55,11 +56,13 @@ def minimize(
         check_callback(callback)
         start = Start(x0)
         box = box_of(start.limits(bounds) or [], start.variables)
-        closure = Closure(start.bind(loss), start.variables)
+        loan = Loan(options.memory_budget)
+        closure = Closure(start.bind(loss), start.variables, loan.split)
         run = Run(closure, options, Journal(), team, shaped=start.shaped, follows_detached=True)
         run.begin(box, options, must_be_finite=False)
         run.iterate(None if callback is None else as_caller(callback))
         result = run.result()
+        loan.give_back()
     if not result.success and result.status != "callback":
         warn(f"minimize did not converge. {result.message}", RuntimeWarning)
     return result

@@ -13,6 +13,7 @@ from ..elements.whole import Evaluated
 from ..structure.record.record import Record
 from ..structure.record.recorder import record_closure
 from .gradient_edits import Edits, watch_gradients
+from .reuse import Split, split_afresh
 from .variables import Variables
 
 Recorded = tuple[Evaluated, Record]
@@ -40,8 +41,11 @@ class LossError(ValueError, RuntimeError):
 class Closure:
     """`function` may or may not call `zero_grad` and `backward`."""
 
-    def __init__(self, function: Callable[[], Any], variables: Variables) -> None:
+    def __init__(
+        self, function: Callable[[], Any], variables: Variables, split: Split = split_afresh
+    ) -> None:
         self._function, self.variables = function, variables
+        self.split = split  # Makes the first partition.
         self.first_returned: Any = None
         self.loss_dtype = variables.dtype
         self.edits = Edits()  # Of the last recorded call.

@@ -122,6 +122,6 @@ def _as_array(given: Any, label: str) -> np.typing.NDArray[Any]:
     if array.dtype.kind not in "biufc":
         raise TypeError(
             f"{label} must hold numbers in rows of one length, not {reprlib.repr(given)}. Pass a "
-            "tensor, array, list or dict, or a tuple of them with one for each argument of the loss."
+            "tensor, array, list or dict, or a tuple with one for each argument of the loss."
         )
     return array.astype(array.dtype.newbyteorder("="), copy=False)

@@ -11,8 +11,8 @@ from ..elements.split_loss import SplitLoss
 from ..elements.whole import Evaluated, WholeElement
 from ..operators.backend_choice import resolve
 from ..structure.record.record import Obstacle, Record
-from ..structure.split.splitting import Structure
 from .calling import NO_DEPENDENCE, Closure, LossError, Recorded
+from .reuse import split_afresh
 from .warning import StructureWarning, warn
 
 _log = logging.getLogger("torch_psqn")
@@ -146,8 +146,10 @@ class Tracker:
         if any(tensor.is_complex() for tensor in self.closure.variables.tensors):
             obstacle = _COMPLEX
         if obstacle is None:
-            structure = Structure(record, x.device)
-            loss = SplitLoss(structure, x, self._native)
+            split = split_afresh if hasattr(self, "loss") else self.closure.split
+            loss = split(record, x, self._native)
+            structure = loss.structure
+            assert structure is not None
             obstacles = [*record.local, *structure.obstacles]
             if obstacles and not structure.groups and structure.remainder is not None:
                 obstacle = obstacles[0]  # Nothing split, so the closure itself is the quickest.

@@ -43,7 +43,7 @@ class Branch(NamedTuple):
                 f"bounds has the keys {reprlib.repr(list(bounds))} where {label} has "
                 f"{reprlib.repr(list(self.parts))}. Shape each side like x0."
             )
-        found = []
+        found: list[Any] = []
         for key, part in self.parts.items():
             bound = bounds.get(key)
             found += (

@@ -41,6 +41,8 @@ class SparseConstant(NamedTuple):
 # Follows new constants, and says whether the structure still holds.
 Watcher = Callable[[], bool]
 _watchers: ContextVar[list[Watcher]] = ContextVar("watchers")
+# While set, a structure holds only if the new constants would lead to that very one.
+reloads_strictly: ContextVar[bool] = ContextVar("strictly", default=False)
 current_dtype: ContextVar[torch.dtype] = ContextVar("dtype")
 
 
@@ -73,10 +75,19 @@ def nonzeros(node: Node, *, at_most: float = 1.0) -> Array | None:
 
     The structure may rest on the mask: the loss is split anew if one of the zeros changes.
     """
-    mask = all_values(node) != 0
-    if np.count_nonzero(mask) > at_most * mask.size:
-        return None
-    _watchers.get().append(lambda: not all_values(node)[~mask].any())
+
+    def find() -> Array | None:
+        mask = all_values(node) != 0
+        return None if np.count_nonzero(mask) > at_most * mask.size else mask
+
+    def holds() -> bool:
+        if not reloads_strictly.get():
+            return mask is None or not all_values(node)[~mask].any()
+        new = find()
+        return new is mask if new is None or mask is None else np.array_equal(new, mask)
+
+    mask = find()
+    _watchers.get().append(holds)
     return mask
 
 

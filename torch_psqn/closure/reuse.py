@@ -1,0 +1,123 @@
+"""Partitions kept between calls of `minimize`, so that new data costs no new analysis.
+
+A kept partition is found by the ops that the loss has just run, never by the function's identity.
+It serves one caller at a time, and is checked against the loss as a new one is.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..elements.split_loss import SplitLoss
+from ..structure.record.custom_function import CustomFunction
+from ..structure.record.record import Record
+from ..structure.rules.registry import reloads_strictly
+from ..structure.split.splitting import Structure
+
+Split = Callable[[Record, Tensor, bool], SplitLoss]
+# Enough for a few chained solves with their constraints; a miss compares with each.
+MOST_KEPT = 16
+
+
+def split_afresh(record: Record, x: Tensor, native: bool) -> SplitLoss:
+    return SplitLoss(Structure(record, x.device), x, native)
+
+
+class _Kept(NamedTuple):
+    loss: SplitLoss
+    record: Record
+    setting: tuple[object, ...]
+    bytes: int
+
+
+class _Shelf:
+    """The least recently used partition comes first."""
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        self._lock = threading.Lock()
+        self.kept: list[_Kept] = []
+
+    def take(self, fits: Callable[[_Kept], bool]) -> _Kept | None:
+        with self._lock:
+            for place in reversed(range(len(self.kept))):
+                if fits(self.kept[place]):
+                    return self.kept.pop(place)
+        return None
+
+    def put(self, returned: list[_Kept], budget: int) -> None:
+        with self._lock:
+            self.kept += [kept for kept in returned if kept.bytes <= budget]
+            while len(self.kept) > MOST_KEPT or sum(kept.bytes for kept in self.kept) > budget:
+                del self.kept[0]
+
+
+shelf = _Shelf()
+if hasattr(os, "register_at_fork"):  # Another thread may hold the lock.
+    os.register_at_fork(after_in_child=shelf.clear)
+
+
+class Loan:
+    """The partitions that one call uses. After an exception they are not given back."""
+
+    def __init__(self, memory_budget: int) -> None:
+        self._budget = memory_budget
+        self._lent: list[_Kept] = []
+
+    def split(self, record: Record, x: Tensor, native: bool) -> SplitLoss:
+        if any(isinstance(call.op, CustomFunction) for call in record.calls):
+            return split_afresh(record, x, native)
+        setting = _setting(x, native)
+
+        def fits(kept: _Kept) -> bool:
+            if kept.setting != setting or not record.same_structure(kept.record):
+                return False
+            structure = kept.loss.structure
+            # A warning names the user's line.
+            return not (structure and structure.obstacles) or record.sites == kept.record.sites
+
+        unfit = []
+        while (kept := shelf.take(fits)) is not None and not _reload(kept.loss, record):
+            unfit.append(kept._replace(record=record))
+        shelf.put(unfit, self._budget)
+        loss = split_afresh(record, x, native) if kept is None else kept.loss
+        self._lent.append(_Kept(loss, record, setting, _bytes_of(loss, record)))
+        return loss
+
+    def give_back(self) -> None:
+        lent, self._lent = self._lent, []
+        for kept in lent:
+            if kept.loss.whole is not None:
+                kept.loss.whole.forget()
+        shelf.put(lent, self._budget)
+
+
+def _setting(x: Tensor, native: bool) -> tuple[object, ...]:
+    """Plans depend on the number of threads, and a stream orders the use of a GPU's buffers."""
+    stream = torch.cuda.current_stream(x.device).cuda_stream if x.is_cuda else None
+    return x.dtype, x.device, stream, native, torch.get_num_threads()
+
+
+def _reload(loss: SplitLoss, record: Record) -> bool:
+    assert loss.structure is not None
+    token = reloads_strictly.set(True)
+    try:
+        holds = loss.structure.reload(record)
+    finally:
+        reloads_strictly.reset(token)
+    if holds:
+        loss.reload()
+    return holds
+
+
+def _bytes_of(loss: SplitLoss, record: Record) -> int:
+    """An estimate: the constants thrice (record, graph, elements), and 16 bytes a matrix entry."""
+    constants = sum(v.numel() * 8 for v in record.values.values() if isinstance(v, Tensor))
+    entries = sum(len(e.group.pairs) * e.group.n_elements for e in loss.groups) + loss.internal.nnz
+    return 3 * constants + 16 * (entries + loss.size) + 1000 * len(record.calls)
