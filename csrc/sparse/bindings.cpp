@@ -6,7 +6,7 @@
 #include "sparse/block_inverse.h"
 #include "sparse/csr.h"
 #include "sparse/element_pattern.h"
-#include "sparse/elimination.h"
+#include "sparse/ldlt/plan.h"
 #include "sparse/symmetric_product.h"
 
 namespace psqn {
@@ -78,56 +78,67 @@ bool invert_blocks(const BlockInverse& plan, Array values, Array inverse, int th
   });
 }
 
-bool eliminate(const Elimination& plan, Array values, Array factors, Array schur, int threads) {
-  return with_float_type(values.dtype, [&](auto zero) {
-    using T = decltype(zero);
-    return PSQN_DISPATCH(eliminate<T>)(plan, values.checked<const T>("values", plan.nnz),
-                                       factors.checked<T>("factors", plan.factor_size),
-                                       schur.checked<T>("schur", plan.schur_nnz), threads);
-  });
+// The arrays of a factor, checked against its plan.
+template <typename T>
+std::pair<T*, T*> checked_factor(const LdltPlan& plan, const Array& lower, const Array& pivots) {
+  require(plan.is_complete, "the plan must be completed first");
+  return {lower.checked<T>("lower", plan.entries + kFactorPadding),
+          pivots.checked<T>("pivots", plan.size)};
 }
 
-void reduce(const Elimination& plan, Array factors, Array rhs, Array partial, Array reduced,
+bool factor(const LdltPlan& plan, Array values, Array lower, Array pivots, bool definite,
             int threads) {
-  with_float_type(factors.dtype, [&](auto zero) {
+  return with_float_type(lower.dtype, [&](auto zero) {
     using T = decltype(zero);
-    PSQN_DISPATCH(reduce<T>)(plan, factors.checked<const T>("factors", plan.factor_size),
-                             rhs.checked<const T>("rhs", plan.size),
-                             partial.checked<T>("partial", plan.size),
-                             reduced.checked<T>("reduced", plan.schur_size), threads);
+    const auto [l, d] = checked_factor<T>(plan, lower, pivots);
+    return PSQN_DISPATCH(factor_ldlt<T>)(plan, values.checked<const T>("values", plan.nnz), l, d,
+                                         definite, threads);
   });
 }
 
-void substitute(const Elimination& plan, Array factors, Array reduced, Array solution,
-                int threads) {
-  with_float_type(factors.dtype, [&](auto zero) {
+void solve(const LdltPlan& plan, Array lower, Array pivots, Array rhs, Array solution,
+           std::int64_t count, int threads) {
+  with_float_type(lower.dtype, [&](auto zero) {
     using T = decltype(zero);
-    PSQN_DISPATCH(substitute<T>)(plan, factors.checked<const T>("factors", plan.factor_size),
-                                 reduced.checked<const T>("reduced", plan.schur_size),
-                                 solution.checked<T>("solution", plan.size), threads);
+    const auto [l, d] = checked_factor<T>(plan, lower, pivots);
+    PSQN_DISPATCH(solve_ldlt<T>)(plan, l, d, rhs.checked<const T>("rhs", count * plan.size),
+                                 solution.checked<T>("solution", count * plan.size), count,
+                                 threads);
   });
 }
 
-void define_elimination(nb::module_& module) {
-  nb::class_<Elimination>(module, "Elimination")
-      .def("__init__",
-           [](Elimination* self, Array indptr, Array indices) {
-             new (self) Elimination(checked_pattern(indptr, indices));
-           })
-      .def_ro("schur_size", &Elimination::schur_size)
-      .def_ro("schur_nnz", &Elimination::schur_nnz)
-      .def_ro("factor_size", &Elimination::factor_size)
-      .def_ro("multiply_adds", &Elimination::multiply_adds)
-      .def_prop_ro("bytes", &Elimination::bytes)
-      .def("connect", &Elimination::connect, ReleaseGil())
-      .def("schur_pattern",
-           [](const Elimination& plan) {
-             auto [indptr, indices] = plan.schur_pattern();
-             return std::tuple(to_numpy(std::move(indptr)), to_numpy(std::move(indices)));
-           })
-      .def("eliminate", eliminate, ReleaseGil())
-      .def("reduce", reduce, ReleaseGil())
-      .def("substitute", substitute, ReleaseGil());
+void invert(const LdltPlan& plan, Array lower, Array pivots, Array rows, Array columns,
+            Array entries) {
+  with_float_type(lower.dtype, [&](auto zero) {
+    using T = decltype(zero);
+    const auto [l, d] = checked_factor<T>(plan, lower, pivots);
+    const std::int64_t count = entries.size;
+    PSQN_DISPATCH(invert_selected<T>)(plan, l, d, rows.checked<const Index>("rows", count),
+                                      columns.checked<const Index>("columns", count),
+                                      entries.checked<T>("entries", count), count);
+  });
+}
+
+void define_ldlt(nb::module_& module) {
+  nb::class_<LdltPlan>(module, "LdltPlan")
+      .def(
+          "__init__",
+          [](LdltPlan* self, Array indptr, Array indices, double max_entries) {
+            new (self) LdltPlan(checked_pattern(indptr, indices), max_entries);
+          },
+          ReleaseGil())
+      .def_ro("fits", &LdltPlan::fits)
+      .def_ro("is_complete", &LdltPlan::is_complete)
+      .def_ro("row_count", &LdltPlan::row_count)
+      .def_ro("block_count", &LdltPlan::block_count)
+      .def_ro("multiply_adds", &LdltPlan::multiply_adds)
+      .def_prop_ro("panel_count", &LdltPlan::panel_count)
+      .def_prop_ro("lower_size", [](const LdltPlan& plan) { return plan.entries + kFactorPadding; })
+      .def("variables", [](const LdltPlan& plan) { return to_numpy(plan.variables); })
+      .def("complete", &LdltPlan::complete, ReleaseGil())
+      .def("factor", factor, ReleaseGil())
+      .def("solve", solve, ReleaseGil())
+      .def("invert", invert, ReleaseGil());
 }
 
 }  // namespace
@@ -157,5 +168,5 @@ NB_MODULE(_sparse, m) {
            })
       .def("invert", invert_blocks, ReleaseGil());
 
-  define_elimination(m);
+  define_ldlt(m);
 }

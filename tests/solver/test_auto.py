@@ -130,8 +130,8 @@ def test_a_part_that_does_not_split_beside_one_that_does():
 
 
 def test_a_factor_over_the_budget_gives_way_to_iterations():
-    loss, start = beam(14, 4)
-    roomy, tight = minimize(loss, start), minimize(loss, start, memory_budget=1_000_000)
+    loss, start = beam(10, 9)
+    roomy, tight = minimize(loss, start), minimize(loss, start, memory_budget=4_000_000)
     assert (tight.success, tight.models) == (True, roomy.models)
     assert tight.preconditioner != roomy.preconditioner
     assert tight.fun == pytest.approx(roomy.fun, rel=1e-10)

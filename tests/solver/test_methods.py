@@ -42,7 +42,7 @@ def test_quasi_newton_methods_take_a_preconditioner(method, preconditioner):
         ("jacobi", {"jacobi"}),
         ("block-jacobi", {"block-jacobi"}),
         ("multigrid", {"multigrid"}),
-        ("cholesky", {"dense-cholesky", "sparse-ldlt", "block-elimination"}),
+        ("cholesky", {"dense-cholesky", "sparse-ldlt"}),
     ],
 )
 def test_every_preconditioner_gives_the_same_beam(preconditioner, names):

@@ -1,1 +1,5 @@
 """Native kernels, and the choice between them and torch."""
+
+from .forking import guard_forks
+
+guard_forks()

@@ -21,11 +21,19 @@ class CompressedRows:
         self.values = values
         self._indptr, self._indices = indptr, indices
         self._shape = (len(indptr) - 1, columns)
-        self._tensor = None if native else self._as_tensor()
+        # Off the CPU torch's CSR will not do: MPS has none, and cuSPARSE's sums do not repeat.
+        is_on_cpu = values.device.type == "cpu"
+        self._tensor = self._as_tensor() if is_on_cpu and not native else None
+        self._rows = None
+        if not (is_on_cpu or native):
+            self._rows = torch.repeat_interleave(indptr.diff(), output_size=len(indices))
 
     def multiply(self, vector: Tensor) -> Tensor:
         if self._tensor is not None:
             return torch.mv(self._tensor, vector)
+        if self._rows is not None:
+            terms = vector.index_select(0, self._indices).mul_(self.values)
+            return terms.new_zeros(self._shape[0]).index_add_(0, self._rows, terms)
         product = self.values.new_empty(self._shape[0])
         backend.load("sparse").multiply_csr(
             self._indptr,

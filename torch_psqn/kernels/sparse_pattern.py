@@ -1,7 +1,8 @@
 """The sparsity pattern of a symmetric matrix, and how to get it from elements."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from . import backend
 
 Block = tuple[Tensor, Tensor]
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,7 @@ class Pattern:
     indptr: Tensor  # int32 [size + 1]
     indices: Tensor  # int32 [nnz]
     diagonal: Tensor  # int64 [size]: the position of each diagonal entry
+    _analyses: dict[Hashable, Any] = field(default_factory=dict, compare=False, repr=False)
 
     @classmethod
     def from_rows(cls, indptr: Tensor, indices: Tensor) -> "Pattern":
@@ -37,8 +40,18 @@ class Pattern:
         return torch.repeat_interleave(self.indptr.diff(), output_size=self.nnz)
 
     def to(self, device: torch.device | str) -> "Pattern":
-        tensors = (self.indptr, self.indices, self.diagonal)
-        return Pattern(self.size, *(tensor.to(device) for tensor in tensors))
+        if torch.device(device) == self.device:
+            return self
+        indptr, indices = self.indptr, self.indices
+        return self.remember(
+            torch.device(device), lambda: Pattern.from_rows(indptr.to(device), indices.to(device))
+        )
+
+    def remember(self, key: Hashable, analyse: Callable[[], _T]) -> _T:
+        """Analyse once for as long as the pattern lives. The result must not depend on values."""
+        if key not in self._analyses:
+            self._analyses[key] = analyse()
+        return self._analyses[key]
 
 
 def symmetric_pattern(

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..kernels import backend
 from ..kernels.sparse import Pattern
 from .preconditioner import in_iterations
-from .sparse_ldlt import sparse_work
+from .rslab_ldlt import sparse_work
 
 # nvmath times each call, and so waits for the GPU, if its logger takes INFO.
 _log = logging.getLogger("torch_psqn.cudss")

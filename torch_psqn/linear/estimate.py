@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from ..kernels.sparse import Pattern
 from .dense_cholesky import dense_work
 from .preconditioner import in_iterations
-from .sparse_ldlt import sparse_work
+from .rslab_ldlt import sparse_work
 
 HUB_DEGREE_RATIO = 10  # To the median. Any good ordering leaves such variables to the end.
 MAX_DEPTH = 4000  # Bounds a Python loop. A deeper graph is thin enough to factor cheaply.

@@ -29,6 +29,13 @@ class Preconditioner(Protocol):
         """Return the inverse times `r`, as a new tensor."""
 
 
+class Invertible(Preconditioner, Protocol):
+    """An exact factorisation, whose `solve` also takes a right-hand side in each row."""
+
+    def selected_inverse(self) -> Tensor:
+        """Return the entries of the inverse on the pattern. Takes as much memory as the factor."""
+
+
 def in_iterations(work: float, pattern: Pattern) -> float:
     """Convert work to iterations of plain CG on the pattern.
 
