@@ -14,7 +14,7 @@ from .team import Team, Topic
 class SharedModel:
     """Its `matrix` holds the diagonal blocks alone, so a factorisation of it is block Jacobi."""
 
-    is_invertible = omits_sums = False
+    is_invertible = omits_sums = has_exact_matrix = False
 
     def __init__(self, own: Model, team: Team, blocks: Blocks) -> None:
         self._own, self._team, self.blocks = own, team, blocks

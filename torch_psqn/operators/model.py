@@ -148,6 +148,11 @@ class Model:
         projection = self._projected()
         return projection is not None and projection.omits_sums
 
+    @property
+    def has_exact_matrix(self) -> bool:
+        is_assembled = self._has_matrix and not self._operators and self._exact_whole is None
+        return is_assembled and not self.omits_sums
+
     def pattern(self) -> Pattern:
         projection = self._projected()
         return self._assembly.pattern if projection is None else projection.pattern

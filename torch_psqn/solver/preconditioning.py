@@ -45,6 +45,8 @@ class Preconditioning:
         self._ledger = _Ledger()
         self._strong: Preconditioner | None = None
         self._factored: Tensor | None = None
+        self._is_factorisation = False
+        self._source: System | None = None  # What `_factored` came from.
 
     @property
     def name(self) -> str:
@@ -83,10 +85,29 @@ class Preconditioning:
             precondition=apply, expect_exact=True, has_patience=lambda it: it.iterations < 6
         ).step
 
+    def is_definite(self, system: System) -> bool | None:
+        """Factorises, unless that is done or a solve would not. The factor serves later solves."""
+        if self.name in ("none", "inverse") or not self._model.has_exact_matrix:
+            return None
+        like = system.scaling.x
+        if self._strong is None and self._jacobi_allowance(like) <= 0:
+            self._buy(like)
+        if not self._is_factorisation:
+            return None
+        return self.is_exact_for(system) or self._renew(system)
+
+    def is_exact_for(self, system: System) -> bool:
+        if self._factored is None or self._source is None:
+            return False
+        is_same = all(ours is theirs for ours, theirs in zip(self._source, system, strict=True))
+        return is_same and self._is_factorisation and self._model.has_exact_matrix
+
     def _solve_strongly(
         self, run: partial[Solution], system: System, strong: Preconditioner
     ) -> Solution:
         run = partial(run, precondition=partial(self._apply, system))
+        if self.is_exact_for(system):
+            return run(expect_exact=True)
         per_iteration, wasted = 1 + strong.solve_cost, 0
         patience = strong.cost / per_iteration
         if self._factored is not None and not self._ledger.is_due and patience >= _LEAST_PATIENCE:
@@ -136,6 +157,7 @@ class Preconditioning:
             strong = Multigrid(pattern, dtype)
         elif self._choice != "block-jacobi":
             strong = factorisation(pattern, dtype, self._native, self._memory_budget)
+            self._is_factorisation = strong is not None
             if strong is None:
                 _log.info("a factorisation would not fit in memory_budget: using block Jacobi")
         self._strong = strong or BlockJacobi(pattern, dtype, self._native)
@@ -144,7 +166,7 @@ class Preconditioning:
 
     def _renew(self, system: System) -> bool:
         """Without its long sums a matrix proves nothing of B, so lift it and let CG judge."""
-        values, ledger = system.matrix(), self._ledger
+        values, ledger, self._source = system.matrix(), self._ledger, system
         if not self._model.omits_sums:
             return self._factor(values)
         places, diagonal = self._model.pattern().diagonal, system.diagonal()

@@ -89,6 +89,10 @@ class Curvature(Protocol):
         """Whether `matrix` lacks a part of low rank, and so may be indefinite where B is not."""
 
     @property
+    def has_exact_matrix(self) -> bool:
+        """Whether `matrix` is all of B."""
+
+    @property
     def is_invertible(self) -> bool:
         """Whether `inverse` may succeed."""
 

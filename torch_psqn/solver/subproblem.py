@@ -26,6 +26,12 @@ class LinearSolver(Protocol):
     def solve_again(self, system: System, gradient: Tensor) -> Tensor:
         """A rough solution for another gradient, with whatever served the last solve."""
 
+    def is_definite(self, system: System) -> bool | None:
+        """True or False when a factorisation of that very matrix tells, and None otherwise."""
+
+    def is_exact_for(self, system: System) -> bool:
+        """Whether the preconditioner is now a factorisation of this system, made of these parts."""
+
     def state_dict(self) -> dict[str, Any]: ...
 
     def load_state_dict(self, state: dict[str, Any], like: Tensor) -> None: ...

@@ -1,0 +1,55 @@
+"""What the linear solver chooses, and what it can prove."""
+
+from types import SimpleNamespace
+
+import pytest
+import scipy.sparse
+import torch
+
+from torch_psqn.kernels.sparse import Pattern, SymmetricMatrix
+from torch_psqn.solver.preconditioning import Preconditioning
+from torch_psqn.solver.system import System
+
+F64 = torch.float64
+
+
+def string(size, diagonal, has_exact_matrix=True):
+    """A system whose eigenvalues lie within 2 of `diagonal`."""
+    upper = scipy.sparse.diags_array([diagonal, -1.0], offsets=[0, 1], shape=(size, size)).tocsr()
+    pattern = Pattern.from_rows(torch.tensor(upper.indptr), torch.tensor(upper.indices))
+    values, matrix = torch.tensor(upper.data), SymmetricMatrix(pattern, F64, False)
+    matrix.set(values)
+    model = SimpleNamespace(
+        product=matrix.multiply,
+        pattern=lambda: pattern,
+        matrix=lambda: values,
+        matrix_work=0,
+        omits_sums=False,
+        is_invertible=False,
+        has_exact_matrix=has_exact_matrix,
+    )
+    ones = torch.ones(size, dtype=F64)
+    return System(model, SimpleNamespace(x=ones, curvatures=diagonal * ones))
+
+
+@pytest.mark.parametrize("size", [20, 2000])
+def test_a_factorisation_tells_whether_the_system_is_definite(size):
+    system = string(size, 1.9)
+    linear = Preconditioning(system.model, "auto", False, 2**30)
+    damped = system._replace(shift=torch.full((size,), 0.11, dtype=F64))
+    assert linear.is_definite(system) is False and not linear.is_exact_for(system)
+    assert linear.is_definite(damped) is True and linear.is_exact_for(damped)
+    assert not linear.is_exact_for(system)
+    assert linear.solve(damped, damped.scaling.x, torch.inf, 1e-8).iterations == 1
+    assert linear.is_definite(system._replace(held=torch.arange(size) % 3 == 0)) is True
+
+
+@pytest.mark.parametrize(
+    ("name", "is_whole"),
+    [("none", True), ("jacobi", True), ("block-jacobi", True), ("cholesky", False)],
+)
+def test_nothing_else_tells(name, is_whole):
+    system = string(400, 2.5, is_whole)
+    linear = Preconditioning(system.model, name, False, 2**30)
+    assert linear.solve(system, system.scaling.x, torch.inf, 0.1).ending == "solved"
+    assert linear.is_definite(system) is None and not linear.is_exact_for(system)
