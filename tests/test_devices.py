@@ -56,6 +56,15 @@ def test_short_formats_are_off_inside_and_the_users_choice_comes_back(choose):
     assert settings() == before
 
 
+def test_the_last_of_two_overlapping_solves_puts_the_choice_back():
+    torch.set_float32_matmul_precision("high")
+    first, second = full_precision(), full_precision()
+    first.__enter__(), second.__enter__(), first.__exit__(None, None, None)
+    assert torch.get_float32_matmul_precision() == "highest"
+    second.__exit__(None, None, None)
+    assert torch.get_float32_matmul_precision() == "high"
+
+
 def test_the_cpu_has_float64_and_repeats_its_bits():
     assert widest_float(torch.device("cpu")) == torch.float64
     assert is_repeatable(torch.device("cpu"))

@@ -1,5 +1,6 @@
 """How the arithmetic of a device differs from the CPU's."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
@@ -8,6 +9,8 @@ from typing import Any
 import torch
 
 _SHORT_FORMATS = ("tf32", "bf16")
+_lock, _undo = threading.Lock(), ExitStack()
+_visitors: set[object] = set()
 
 
 @cache
@@ -21,6 +24,11 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float64
 
 
+def widened(tensor: torch.Tensor) -> torch.Tensor:
+    """`tensor.double()`, where the device has float64."""
+    return tensor.to(widest_float(tensor.device))
+
+
 def is_repeatable(device: torch.device) -> bool:
     """Whether the same input gives the same bits. A GPU's atomic sums come in any order."""
     return device.type == "cpu" or torch.are_deterministic_algorithms_enabled()
@@ -28,25 +36,41 @@ def is_repeatable(device: torch.device) -> bool:
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Keep products and convolutions in float32 from rounding to TF32, with its three digits."""
+    """Keep products and convolutions in float32 from rounding to TF32, with its three digits.
+
+    The switches are the process's own, so the last thread to leave sets them back.
+    """
+    visitor = object()
+    try:
+        with _lock:
+            _visitors.add(visitor)
+            if len(_visitors) == 1:
+                _switch_off_short_formats(_undo)
+        yield
+    finally:
+        with _lock:
+            _visitors.discard(visitor)
+            if not _visitors:
+                _undo.close()
+
+
+def _switch_off_short_formats(undo: ExitStack) -> None:
     cudnn = torch.backends.cudnn
     older: list[tuple[Callable[[], Any], Callable[[Any], None], Any]] = [
         (torch.get_float32_matmul_precision, torch.set_float32_matmul_precision, "highest"),
         (partial(getattr, cudnn, "allow_tf32"), partial(setattr, cudnn, "allow_tf32"), False),
     ]
-    with ExitStack() as undo:
-        for switch in reversed(_precision_switches()):
-            undo.callback(_set_precision, switch, switch.fp32_precision)
-        # The older switches move the newer ones too. The reverse would leave them unreadable.
-        for read, write, exact in older:
-            with suppress(RuntimeError):  # As they are once the user has set the newer ones.
-                if (before := read()) != exact:
-                    undo.callback(write, before)
-                    write(exact)
-        for switch in _precision_switches():
-            if switch.fp32_precision in _SHORT_FORMATS:
-                switch.fp32_precision = "ieee"
-        yield
+    for switch in reversed(_precision_switches()):
+        undo.callback(_set_precision, switch, switch.fp32_precision)
+    # The older switches move the newer ones too. The reverse would leave them unreadable.
+    for read, write, exact in older:
+        with suppress(RuntimeError):  # As they are once the user has set the newer ones.
+            if (before := read()) != exact:
+                undo.callback(write, before)
+                write(exact)
+    for switch in _precision_switches():
+        if switch.fp32_precision in _SHORT_FORMATS:
+            switch.fp32_precision = "ieee"
 
 
 @cache

@@ -59,6 +59,6 @@ def _mark(like: Tensor) -> float:
 def _hooks_edit(tensors: Sequence[Tensor]) -> bool:
     """Hooks on a tensor run before any mark is made, so they are tried on a gradient of ones."""
     with torch.enable_grad():  # Passing the ones themselves would make torch import sympy.
-        total = torch.stack([tensor.sum().real.double() for tensor in tensors]).sum()
+        total = torch.stack([tensor.sum().real.float() for tensor in tensors]).sum()
     passed = torch.autograd.grad(total, tensors)
     return not all(bool((gradient == 1).all()) for gradient in passed)

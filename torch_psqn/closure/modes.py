@@ -1,10 +1,12 @@
-"""Keep the caller's autograd and autocast modes away from the solver."""
+"""Keep the caller's autograd, autocast and TF32 modes away from the solver."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
+
+from ..devices import full_precision
 
 Function = Callable[..., Any]
 
@@ -24,6 +26,7 @@ def solver_modes() -> Iterator[Callable[[Function], Function]]:
     with ExitStack() as modes:
         modes.enter_context(torch.inference_mode(False))
         modes.enter_context(torch.no_grad())
+        modes.enter_context(full_precision())
         for device in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device):
                 modes.enter_context(torch.autocast(device, enabled=False))

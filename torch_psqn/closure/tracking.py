@@ -7,6 +7,7 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
+from ..devices import full_precision, widest_float
 from ..elements.split_loss import SplitLoss
 from ..elements.whole import Evaluated, WholeElement
 from ..operators.backend_choice import resolve
@@ -72,6 +73,7 @@ class Tracker:
         # All that stood in the way of the last partition. The warning names the first.
         self.obstacles: list[Obstacle] = []
 
+    @full_precision()
     def refresh(self, x: Tensor, recorded: Recorded | None = None) -> Change:
         """Follow whatever has changed. The closure is run once, unless it was `recorded` at `x`."""
         try:
@@ -234,7 +236,8 @@ def _with_flags_of(new: Record, old: Record) -> Record:
 
 
 def _nudged(x: Tensor, size: float) -> Tensor:
-    irregular = torch.arange(len(x), dtype=torch.float64, device=x.device).square().add(1).sin()
+    places = torch.arange(len(x), dtype=widest_float(x.device), device=x.device)
+    irregular = places.square().add(1).sin()
     return x + size * x.abs().clamp_min(1) * irregular.to(x.dtype)
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, fx
 from torch.func import vjp, vmap
 
+from ..devices import widest_float
 from ..structure.graph.program import cut_out
 from ..structure.rules.spectral import Spectral
 from ..structure.split.group import Group, module_of
@@ -30,10 +31,10 @@ class AutogradElements(Elements):
         self._data = torch.from_numpy(np.array(self.group.data())).to(self.index.device, self.dtype)
 
     def value(self, z: Tensor) -> Tensor:
-        sums = z.new_zeros(2, dtype=torch.float64)
+        sums = z.new_zeros(2, dtype=widest_float(z.device))
         for _, variables, data in self._chunks(z, 1):
             try:
-                terms = torch.stack(self._terms(variables, data)).double()
+                terms = torch.stack(self._terms(variables, data)).to(sums.dtype)
             # An SVD that does not converge, say: to the solver, a bad trial.
             except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
                 return sums + torch.nan

@@ -5,6 +5,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from ..devices import widest_float
 from ..kernels.sparse import SparseMatrix
 from ..structure.split.splitting import Structure
 from .autograd import AutogradElements
@@ -81,14 +82,14 @@ class SplitLoss:
 
     def value(self, x: Tensor) -> tuple[float, float]:
         """The loss, and the sum of its varying terms' absolute values, which sets its round-off."""
-        sums = x.new_zeros(2, dtype=torch.float64)
+        sums = x.new_zeros(2, dtype=widest_float(x.device))
         for elements in self.groups:
             sums += elements.value(self.extend(x))
         terms = [] if self._linear is None else [self._linear * x]
         if self.whole is not None:
             terms.append(self.whole.at(x).loss.detach().to(x.device))
         for term in terms:
-            sums += torch.stack([part.sum(dtype=torch.float64) for part in (term, term.abs())])
+            sums += torch.stack([part.sum(dtype=sums.dtype) for part in (term, term.abs())])
         value, magnitude = sums.tolist()
         return value + self._offset, magnitude
 

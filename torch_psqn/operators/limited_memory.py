@@ -77,9 +77,9 @@ class LimitedMemoryOperator(QuasiNewtonOperator):
         # B = λI + VᵀWV with W diagonal: Woodbury's formula applies.
         vectors, scale = self._vectors[0], self._scales[0]
         # Scaling by √|W/λ| leaves signs for weights, and a small system that is free of units.
-        weights = self._weights[0].to("cpu", torch.float64) / float(scale)
+        weights = self._weights[0].cpu().double() / float(scale)
         roots, signs = weights.abs().sqrt(), weights.sign()
-        gram = roots[:, None] * (vectors @ vectors.T).to(weights) * roots
+        gram = roots[:, None] * (vectors @ vectors.T).cpu() * roots
         core = torch.eye(len(gram), dtype=gram.dtype, device="cpu") + signs[:, None] * gram
         # Apart from ones, these are the eigenvalues of B/λ.
         if not core.isfinite().all() or (
@@ -87,9 +87,9 @@ class LimitedMemoryOperator(QuasiNewtonOperator):
         ):
             return None
         scaled = r / scale
-        projected = signs * roots * (vectors @ scaled).to(weights)
+        projected = signs * roots * (vectors @ scaled).cpu()
         coefficients = roots * torch.linalg.solve(core, projected)
-        return scaled.addmv_(vectors.T, coefficients.to(r), alpha=-1)
+        return scaled.addmv_(vectors.T, coefficients.to(r.dtype).to(r.device), alpha=-1)
 
     def _update(self, pairs: Pairs, length: Tensor, usable: Tensor) -> None:
         memory = self._steps.shape[1]

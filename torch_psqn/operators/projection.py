@@ -79,7 +79,7 @@ class Projection:
         ones.data[:] = 1
         upper = _upper(ones.T @ full_matrix(self._source, np.ones(self._source.nnz)) @ ones)
         indptr, indices = (
-            torch.tensor(a, dtype=torch.int32) for a in (upper.indptr, upper.indices)
+            torch.tensor(a, dtype=torch.int32, device="cpu") for a in (upper.indptr, upper.indices)
         )
         return Pattern(self._loss.n_variables, indptr, indices, indptr[:-1].long()).to(
             self._loss.device

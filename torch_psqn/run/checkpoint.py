@@ -21,7 +21,8 @@ from ..options import Options
 from ..result import Iteration, Result
 from ..solver.bounds import Box
 from ..solver.protocols import Point
-from .run import Journal, Run, is_same_point
+from ..solver.same_point import is_same_point
+from .run import Journal, Run
 
 FORMAT_VERSION = 1
 State = dict[str, Any]
@@ -125,7 +126,7 @@ def resume(run: Run, parameters: list[Tensor]) -> None:
         old_box = saved["box"] and Box(*(side.to(device) for side in saved["box"]))
         solver.follow(point, old_box, old.tolerances, is_changed=False)
         solver.load_state_dict(saved["solver"])
-        is_changed = not is_same_point(point, old_point)
+        is_changed = not is_same_point(point, old_point, run.objective)
         solver.follow(point, box, run.options.tolerances, is_changed=is_changed)
     run.journal.saved = None
 

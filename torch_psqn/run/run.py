@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..closure.calling import Closure, LossError
@@ -20,6 +19,7 @@ from ..options import Options
 from ..result import Iteration, Result
 from ..solver.bounds import Box, projected_gradient
 from ..solver.protocols import Minimiser, Point, Stop
+from ..solver.same_point import is_same_point
 from ..solver.stopping import non_finite_start, out_of_budget
 from ..solver.vectors import is_finite
 from .parts import solver_for
@@ -99,8 +99,8 @@ class Run:
         else:
             # What stalled a run may be gone with no trace in the value or the gradient.
             is_freed = may_differ and solver.stop is not None and solver.stop.status == "stalled"
-            is_changed = is_freed or not was_intact or not is_same_point(point, solver.point)
-            solver.follow(point, box, options.tolerances, is_changed=is_changed)
+            is_same = was_intact and is_same_point(point, solver.point, self.objective)
+            solver.follow(point, box, options.tolerances, is_changed=is_freed or not is_same)
         self.stop, self._completed = _RUNNING, self.started.point
         if not self.journal.history:
             self._note(math.nan, True, 0)
@@ -193,12 +193,6 @@ class Run:
             preconditioner=objective.preconditioner_name(solver.preconditioner),
             history=list(journal.history),
         )
-
-
-def is_same_point(a: Point, b: Point) -> bool:
-    if a is b:
-        return True
-    return a.value == b.value and torch.equal(a.x, b.x) and torch.equal(a.gradient, b.gradient)
 
 
 def _check_start(point: Point, box: Box | None, must_be_finite: bool) -> None:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ..devices import widened
 from .protocols import Point
 from .scaling import Scaling
 
@@ -18,7 +19,7 @@ class RoundOff:
 
     def measure(self, scaling: Scaling, is_learnt: bool) -> None:
         if self.lifetime <= 0:
-            x = scaling.x.double()
+            x = widened(scaling.x)
             self.stiffness = float((scaling.curvatures * x).dot(x))
             self.lifetime = _LEARNT_LIFETIME if is_learnt else 1
         self.lifetime -= 1

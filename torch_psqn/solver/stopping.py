@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..devices import widened
 from .line_search import Trial
 from .protocols import Point, Stop, Tolerances
 from .scaling import Scaling
@@ -39,7 +40,7 @@ class Outcome(NamedTuple):
 
     def gradient_gain(self) -> float:
         """What the variables would gain, each alone. No region or solve can hide that."""
-        gradient = self.scaling.gradient.double()
+        gradient = widened(self.scaling.gradient)
         return float((gradient / self.scaling.curvatures).dot(gradient)) / 2
 
 
@@ -181,7 +182,7 @@ class Stopping:
         """The variables may be small offsets to larger numbers, whose round-off then counts."""
         if outcome.grad_norm > 100 * self.first_norm:  # At a pole, the curvature excuses anything.
             return 100 * outcome.noise
-        stiffness = float(outcome.scaling.curvatures.double().sum()) * self.first_reach**2
+        stiffness = float(widened(outcome.scaling.curvatures).sum()) * self.first_reach**2
         inside = math.sqrt(outcome.point.magnitude) * math.sqrt(stiffness) + self.eps * stiffness
         return 100 * (outcome.noise + self.eps * inside)
 

@@ -5,9 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from ..devices import widest_float
+
 
 def norm(vector: Tensor) -> float:
-    plain = float(torch.linalg.vector_norm(vector, dtype=torch.float64))
+    plain = float(torch.linalg.vector_norm(vector, dtype=widest_float(vector.device)))
     if plain < math.inf:
         return plain
     largest = vector.abs().max()

@@ -31,7 +31,7 @@ def values_at(node: Node, positions: Positions) -> Array:
         return np.bincount(rows, values_at(node.source, entries), len(lengths))
     assert isinstance(node, Pointwise)
     inputs = [
-        torch.tensor(values_at(source, input_positions(node, source, positions)))
+        torch.tensor(values_at(source, input_positions(node, source, positions)), device="cpu")
         for source in node.inputs
     ]
     detail = [] if node.detail is None else [node.detail]

@@ -121,7 +121,7 @@ class Constant(Node):
         if self._flat is None:
             value = self._value
             if isinstance(value, Tensor):
-                value = value.to("cpu", torch.float64).numpy()
+                value = value.cpu().to(torch.float64).numpy()
             self._flat = np.asarray(value, dtype=np.float64).reshape(-1)
         return self._flat
 

@@ -93,7 +93,9 @@ def _torch_inverse(matrix: Tensor) -> Tensor:
 @rule("linalg_inv_ex")
 def inverse(matrix: Node, **_: Any) -> Node:
     if matrix.degree == Degree.CONSTANT:
-        return derived(matrix, lambda values: _torch_inverse(torch.tensor(values)).numpy())
+        return derived(
+            matrix, lambda values: _torch_inverse(torch.tensor(values, device="cpu")).numpy()
+        )
     every = tuple(range(matrix.shape[-1]))
     if len(every) > _MAX_BY_COFACTORS:
         return call_on_matrices(_torch_inverse, [matrix])[0]

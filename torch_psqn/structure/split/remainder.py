@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...devices import widest_float
 from ..graph.nodes import row_major
 from ..graph.positions import Array, Run, as_array
 from ..graph.pullback import Share
@@ -53,13 +54,13 @@ class Remainder:
         self._values = record.values
         self._shares = []
         for share in shares:
-            weights = torch.tensor(share.weight_array(), device=device)
+            weights = torch.tensor(share.weight_array(), dtype=widest_float(device), device=device)
             positions = torch.tensor(as_array(share.positions), device=device)
             is_prefix = isinstance(share.positions, Run) and share.positions[:2] in ((0, 0), (0, 1))
             self._shares.append((None if is_prefix else positions, weights))
 
     def __call__(self, x: Tensor) -> Tensor:
-        total = x.new_zeros((), dtype=torch.float64)
+        total = x.new_zeros((), dtype=widest_float(x.device))
         known: dict[_Step, Any] = dict(zip(self._inputs, (x, self._values), strict=True))
         for step in self._steps:
             kwargs = {name: _resolved(value, known) for name, value in step.kwargs.items()}
