@@ -1,6 +1,6 @@
 """Elements differentiated by batched autograd: the portable path, and the reference."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,8 +12,7 @@ from ..devices import widest_float
 from ..structure.graph.program import cut_out
 from ..structure.rules.spectral import Spectral
 from ..structure.split.group import Group, module_of
-from .differentiation import derivatives_of
-from .interface import Assembler, Curvature, Elements
+from .interface import Assembler, Curvature, Elements, Runner, Scatterer, joined
 
 # Intermediate values held at a time, which bounds the memory.
 _CHUNK_ENTRIES = 2**24
@@ -29,6 +28,9 @@ class AutogradElements(Elements):
 
     def load(self) -> None:
         self._data = torch.from_numpy(np.array(self.group.data())).to(self.index.device, self.dtype)
+
+    def _keep_only(self, numbers: Tensor) -> None:
+        self._data = self._data.index_select(1, numbers)
 
     def value(self, z: Tensor) -> Tensor:
         sums = z.new_zeros(2, dtype=widest_float(z.device))
@@ -58,11 +60,10 @@ class AutogradElements(Elements):
             out.index_add_(0, index.flatten(), product.flatten())
 
     def assembler(self, curvature: Curvature, slots: Tensor, size: int) -> Assembler:
-        if curvature == "convexified":
-            entries = self._convexified
-        else:
-            matrices = self._hessians if curvature == "exact" else self._gauss_newton
-            entries = partial(self._at_pairs, matrices)
+        if curvature == "convexified":  # Autograd cannot leave out some ops' curvature.
+            return self.scatterer(self.derivatives.halved(curvature, self.group.pairs), slots, size)
+        matrices = self._hessians if curvature == "exact" else self._gauss_newton
+        entries = partial(self._at_pairs, matrices)
 
         def assemble(z: Tensor, out: Tensor) -> None:
             for part, variables, data in self._chunks(z, len(self.index)):
@@ -78,16 +79,38 @@ class AutogradElements(Elements):
         halves = torch.where(rows == columns, 0.5, 1).to(self.dtype)[:, None]
         return entries.index_select(0, rows * len(self.index) + columns) * halves
 
-    @cached_property
-    def _convexified(self) -> Callable[[Tensor, Tensor], Tensor]:
-        """Autograd cannot leave out some ops' curvature, so torch runs the symbolic program."""
-        derivatives = derivatives_of(self.group.formula)
-        outputs = derivatives.halved("convexified", self.group.pairs)
-        formula, slots, columns = cut_out(derivatives.program, outputs)
+    def runner(self, rows: Sequence[int]) -> Runner:
+        chunks = self._symbolic(rows)
+        return lambda z, v=None: torch.cat([values.T for _, values in chunks(z, v)])
+
+    def scatterer(self, rows: Sequence[int], slots: Tensor, size: int) -> Scatterer:
+        chunks = self._symbolic(rows)
+
+        def scatter(z: Tensor, out: Tensor, v: Tensor | None = None) -> None:
+            for part, values in chunks(z, v):
+                out.index_add_(0, slots[:, part].flatten(), values.flatten())
+
+        return scatter
+
+    def _symbolic(
+        self, rows: Sequence[int]
+    ) -> Callable[[Tensor, Tensor | None], Iterator[tuple[slice, Tensor]]]:
+        """Torch runs rows of the symbolic program, and yields them as [rows, some elements]."""
+        directed = self.derivatives.reads_direction(rows)
+        formula, slots, columns = cut_out(self.derivatives.program, rows)
         module = module_of(formula, formula.outputs, summed=False)
-        return lambda variables, data: torch.stack(
-            [entry.expand(data.shape[1]) for entry in module(variables[slots], data[columns])]
-        )
+        index = (self._index_with_direction() if directed else self.index)[slots]
+        length = max(1, _CHUNK_ENTRIES // max(1, len(formula.rows)))
+
+        def chunks(z: Tensor, v: Tensor | None) -> Iterator[tuple[slice, Tensor]]:
+            z = joined(z, v, directed)
+            for start in range(0, self.group.n_elements, length):
+                part = slice(start, start + length)
+                data = self._data[columns, part]
+                values = [row.expand(data.shape[1]) for row in module(z[index[:, part]], data)]
+                yield part, torch.stack(values) if values else data[:0]
+
+        return chunks
 
     def _chunks(self, z: Tensor, passes: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
         length = max(1, _CHUNK_ENTRIES // (passes * len(self.group.formula.rows)))

@@ -1,17 +1,16 @@
 """Symbolic derivatives of an element's formula, as further rows of the same program."""
 
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterable
 from functools import cached_property, lru_cache, partial, reduce
 
 from ..structure.graph.program import COMPARISONS, Formula
 from ..structure.split.least_squares import find_products
 from .arithmetic import Arithmetic
-from .interface import Curvature
 
 # Entries of a symmetric matrix by (slot, slot) in order.
 Entries = dict[tuple[int, int], int]
 # An argument of a row, and a function that multiplies by the row's slope in that argument.
-_Edge = tuple[int, Callable[[int], int]]
+Edge = tuple[int, Callable[[int], int]]
 
 
 @lru_cache(maxsize=256)
@@ -20,22 +19,32 @@ def derivatives_of(formula: Formula) -> "Derivatives":
 
 
 class Derivatives:
+    """`rows` are those of the value that vary, arguments first. `adjoints` maps a row to the
+    value's derivative in it, and `slot_of` a variable's row to its slot."""
+
     def __init__(self, formula: Formula) -> None:
         self._formula = formula
         self.program = program = Arithmetic(formula)
         terms = [program.row_of[output] for output in formula.outputs]
         self.value = reduce(lambda a, b: program.of("add", a, b), terms)
         self.magnitude = reduce(program.add, [program.of("abs", term) for term in terms])
-        self._rows = sorted(row for row in program.reachable([self.value]) if program.varies[row])
-        self._slot_of = {
-            row: program.rows[row].detail
-            for row in self._rows
-            if program.rows[row].op == "variable"
+        self.rows = sorted(row for row in program.reachable([self.value]) if program.varies[row])
+        self.slot_of = {
+            row: program.rows[row].detail for row in self.rows if program.rows[row].op == "variable"
         }
-        self._adjoints = self._sweep(self.value)
-        self.gradient = [program.zero] * len(self._slot_of)
-        for row, slot in self._slot_of.items():
-            self.gradient[slot] = self._adjoints.get(row, program.zero)
+        self.adjoints = self.sweep(self.value)
+        self.n_slots = sum(row.op == "variable" for row in formula.rows)
+        self.gradient = [program.zero] * self.n_slots
+        for row, slot in self.slot_of.items():
+            self.gradient[slot] = self.adjoints.get(row, program.zero)
+
+    def direction(self, slot: int) -> int:
+        """A row that reads a second vector where this slot reads z. See `Elements.runner`."""
+        return self.program.emit("variable", (), self.n_slots + slot)
+
+    def reads_direction(self, rows: Iterable[int]) -> bool:
+        leaves = (self.program.rows[row] for row in self.program.reachable(rows))
+        return any(op == "variable" and slot >= self.n_slots for op, _, slot in leaves)
 
     @cached_property
     def hessian(self) -> Entries:
@@ -46,7 +55,7 @@ class Derivatives:
         """The Hessian without any op's mixed or negative curvature, so never indefinite."""
         return self._push_edges(convex=True)
 
-    def halved(self, curvature: Curvature, pairs: list[tuple[int, int]]) -> list[int]:
+    def halved(self, curvature: str, pairs: list[tuple[int, int]]) -> list[int]:
         """The entries of an element's matrix at `pairs`, with the diagonal halved."""
         program = self.program
         if curvature == "gauss-newton":
@@ -62,8 +71,8 @@ class Derivatives:
         program = self.program
         # weights[i][j], for j <= i, is the second derivative in rows i and j as if they were free.
         # Variables come first in that order, so that everything is pushed down to them.
-        weights: dict[int, dict[int, int]] = {row: {} for row in self._rows}
-        rank = {row: -1 - self._slot_of[row] if row in self._slot_of else row for row in self._rows}
+        weights: dict[int, dict[int, int]] = {row: {} for row in self.rows}
+        rank = {row: -1 - self.slot_of[row] if row in self.slot_of else row for row in self.rows}
 
         def add(i: int, j: int, weight: int) -> None:
             if weight != program.zero:
@@ -73,10 +82,10 @@ class Derivatives:
         def add_both_ways(i: int, j: int, weight: int) -> None:
             add(i, j, program.scale(2, weight) if i == j else weight)
 
-        for row in reversed(self._rows):
-            if row in self._slot_of:
+        for row in reversed(self.rows):
+            if row in self.slot_of:
                 continue
-            edges = self._edges(row)
+            edges = self.edges(row)
             own = weights[row].pop(row, program.zero)
             for other, weight in weights.pop(row).items():
                 for arg, times_slope in edges:
@@ -86,12 +95,12 @@ class Derivatives:
                 for other, times_other in edges[:first]:
                     add_both_ways(arg, other, times_other(times_slope(own)))
             for i, j, curvature in program.curvatures(row):
-                weight = program.mul(self._adjoints.get(row, program.zero), curvature)
+                weight = program.mul(self.adjoints.get(row, program.zero), curvature)
                 if not convex:
                     add(i, j, weight)
                 elif i == j and weight != program.zero:
                     add(i, j, program.of("max", weight, program.zero))
-        slot = self._slot_of
+        slot = self.slot_of
         return {(slot[i], slot[j]): entry for i in slot for j, entry in weights[i].items()}
 
     @cached_property
@@ -103,7 +112,7 @@ class Derivatives:
         entries: Entries = {}
         for row in dict.fromkeys(program.row_of[product] for product in products):
             op, args, _ = program.rows[row]
-            weight = self._adjoints.get(row, program.zero)
+            weight = self.adjoints.get(row, program.zero)
             if op == "abs":
                 weight = program.mul(weight, program.scale(0.5, program.inverse_or_zero(row)))
             if op == "mul":
@@ -124,24 +133,24 @@ class Derivatives:
         return entries
 
     def _jacobian_row(self, residual: int) -> dict[int, int]:
-        adjoints = self._sweep(residual)
-        return {slot: adjoints[row] for row, slot in self._slot_of.items() if row in adjoints}
+        adjoints = self.sweep(residual)
+        return {slot: adjoints[row] for row, slot in self.slot_of.items() if row in adjoints}
 
-    def _sweep(
+    def sweep(
         self, output: int, rows: list[int] | None = None, ends: Container[int] = ()
     ) -> dict[int, int]:
         """Reverse mode: the derivative of `output` in each row, not going past `ends`."""
         program = self.program
         adjoints = {output: program.one}
-        for row in reversed(self._rows if rows is None else rows):
+        for row in reversed(self.rows if rows is None else rows):
             if row in adjoints and row not in ends:
-                for arg, times_slope in self._edges(row):
+                for arg, times_slope in self.edges(row):
                     share = times_slope(adjoints[row])
                     if share != program.zero:
                         adjoints[arg] = program.add(adjoints.get(arg, program.zero), share)
         return adjoints
 
-    def _edges(self, row: int) -> list[_Edge]:
+    def edges(self, row: int) -> list[Edge]:
         program = self.program
         op, args, _ = program.rows[row]
         if op == "variable" or op in COMPARISONS:

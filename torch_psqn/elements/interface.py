@@ -1,18 +1,28 @@
 """What both back ends compute for a group."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Protocol
 
 import torch
 from torch import Tensor
 
 from ..structure.split.group import Group
+from .differentiation import Derivatives, derivatives_of
 
 Curvature = Literal["exact", "gauss-newton", "convexified"]
 # Adds the element matrices at z to the values of a sparse matrix.
 Assembler = Callable[[Tensor, Tensor], None]
+
+
+class Runner(Protocol):
+    def __call__(self, z: Tensor, v: Tensor | None = None) -> Tensor: ...
+
+
+class Scatterer(Protocol):
+    def __call__(self, z: Tensor, out: Tensor, v: Tensor | None = None) -> None: ...
 
 
 class Elements(ABC):
@@ -33,6 +43,43 @@ class Elements(ABC):
         return torch.tensor(self.group.pairs, dtype=torch.int32, device=self.index.device).view(
             -1, 2
         )
+
+    @property
+    def is_symbolic(self) -> bool:
+        """Whether every op has a scalar formula. `derivatives` and its rows need that."""
+        return self.group.is_symbolic
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        return derivatives_of(self.group.formula)
+
+    @abstractmethod
+    def runner(self, rows: Sequence[int]) -> Runner:
+        """Gives these rows of `derivatives.program` for every element, as [N, rows].
+
+        `v` is what `derivatives.direction` reads, and is extended like z.
+        """
+
+    @abstractmethod
+    def scatterer(self, rows: Sequence[int], slots: Tensor, size: int) -> Scatterer:
+        """Adds row j of element e to `out[slots[j, e]]`. `slots` is int32, and `out` [size]."""
+
+    def subset(self, chosen: Tensor) -> "Elements":
+        """These elements alone, by their numbers or a mask that chooses at least one."""
+        numbers = chosen.nonzero()[:, 0] if chosen.dtype == torch.bool else chosen
+        part = copy(self)
+        part.group = self.group.subset(numbers.numpy(force=True))
+        part.index = self.index.index_select(1, numbers)
+        part._keep_only(numbers)
+        return part
+
+    @abstractmethod
+    def _keep_only(self, numbers: Tensor) -> None:
+        """Cut down what a fresh copy still shares with the whole group."""
+
+    def _index_with_direction(self) -> Tensor:
+        """Into z followed by v."""
+        return torch.cat([self.index, self.index + (self.group.size + 1)])
 
     @abstractmethod
     def load(self) -> None:
@@ -63,3 +110,11 @@ class Elements(ABC):
         upper = upper.view(n, k, k)
         used = self.index.T.ne(self.group.size)
         return torch.where(used[:, :, None] & used[:, None], upper + upper.mT, 0)
+
+
+def joined(z: Tensor, v: Tensor | None, directed: bool) -> Tensor:
+    """The vector that some rows read."""
+    if not directed:
+        return z
+    assert v is not None, "these rows read a direction"
+    return torch.cat([z, v])

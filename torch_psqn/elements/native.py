@@ -1,6 +1,6 @@
 """Elements run by the native tape interpreter: gather, arithmetic and scatter in one pass."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,26 +11,29 @@ from ..kernels.tape import OPCODES, Tape, TapeKernel
 from ..structure.graph.positions import Array, Interner
 from ..structure.graph.program import Program
 from ..structure.split.group import Group
-from .differentiation import derivatives_of
-from .interface import Assembler, Curvature, Elements
+from .interface import Assembler, Curvature, Elements, Runner, Scatterer, joined
 
 # For each data column, the kind of leaf that reads it and its number there.
 Layout = list[tuple[str, int]]
 
 
-def can_lower(group: Group) -> bool:
-    return all(row.op != "call" for row in group.formula.rows)
-
-
 class NativeElements(Elements):
     path = "native"
+    _constants: tuple[Tensor, Tensor]
 
     def __init__(self, group: Group, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__(group, dtype, device)
-        self._derivatives = derivatives_of(group.formula)
+        self._tapes: dict[Any, Tape] = {}  # Shared with subsets.
         self.load()
-        self._value = self._lazy([self._derivatives.value, self._derivatives.magnitude])
-        self._gradient = self._lazy(self._derivatives.gradient, self.index, group.size + 1)
+        self._bind()
+
+    def _bind(self) -> None:
+        self._value = self._lazy([self.derivatives.value, self.derivatives.magnitude])
+        self._gradient = self._lazy(self.derivatives.gradient, self.index, self.group.size + 1)
+
+    def _keep_only(self, numbers: Tensor) -> None:
+        self._constants = self._constants[0].index_select(1, numbers), self._constants[1]
+        self._bind()
 
     def load(self) -> None:
         self._layout, columns, scalars = _pack(self.group.data())
@@ -50,22 +53,47 @@ class NativeElements(Elements):
         return self._gradient().store(z, *self._constants)
 
     def assembler(self, curvature: Curvature, slots: Tensor, size: int) -> Assembler:
-        kernel = self._lazy(self._derivatives.halved(curvature, self.group.pairs), slots, size)
+        kernel = self._lazy(self.derivatives.halved(curvature, self.group.pairs), slots, size)
         return lambda z, out: kernel().scatter(z, *self._constants, out)
 
+    def runner(self, rows: Sequence[int]) -> Runner:
+        directed = self.derivatives.reads_direction(rows)
+        kernel = self._lazy(rows, directed=directed)
+
+        def run(z: Tensor, v: Tensor | None = None) -> Tensor:
+            return kernel().store(joined(z, v, directed), *self._constants)
+
+        return run
+
+    def scatterer(self, rows: Sequence[int], slots: Tensor, size: int) -> Scatterer:
+        directed = self.derivatives.reads_direction(rows)
+        kernel = self._lazy(rows, slots, size, directed)
+
+        def scatter(z: Tensor, out: Tensor, v: Tensor | None = None) -> None:
+            kernel().scatter(joined(z, v, directed), *self._constants, out)
+
+        return scatter
+
     def _lazy(
-        self, outputs: list[int], slots: Tensor | None = None, out_size: int = 0
+        self,
+        outputs: Sequence[int],
+        slots: Tensor | None = None,
+        out_size: int = 0,
+        directed: bool = False,
     ) -> Callable[[], TapeKernel]:
         """A kernel compiled on first use, and again if new constants are packed differently."""
         compiled: list[Any] = [None, None]
 
         def kernel() -> TapeKernel:
             if compiled[0] != self._layout:
-                tape = _tape(self._derivatives.program, outputs, self._layout)
-                size = self.group.size + 1
+                key = tuple(outputs), tuple(self._layout)
+                if key not in self._tapes:
+                    self._tapes[key] = _tape(self.derivatives.program, outputs, self._layout)
+                index = self._index_with_direction() if directed else self.index
+                size = (self.group.size + 1) * (1 + directed)
                 compiled[:] = (
                     self._layout,
-                    TapeKernel(tape, self.index, size, self.dtype, slots, out_size),
+                    TapeKernel(self._tapes[key], index, size, self.dtype, slots, out_size),
                 )
             return compiled[1]
 
@@ -88,7 +116,7 @@ def _pack(columns: list[Array]) -> tuple[Layout, list[Array], list[float]]:
     return layout, [column for _, column in distinct.values()], scalars
 
 
-def _tape(program: Program, outputs: list[int], layout: Layout) -> Tape:
+def _tape(program: Program, outputs: Sequence[int], layout: Layout) -> Tape:
     """The whole table: the kernel drops the rows that these outputs do not need."""
     code = []
     literals: list[float] = []

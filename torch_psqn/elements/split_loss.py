@@ -10,7 +10,7 @@ from ..kernels.sparse import SparseMatrix
 from ..structure.split.splitting import Structure
 from .autograd import AutogradElements
 from .interface import Elements
-from .native import NativeElements, can_lower
+from .native import NativeElements
 from .whole import WholeElement, by_autograd
 
 
@@ -32,12 +32,17 @@ class SplitLoss:
         if isinstance(source, Structure):
             self.size = source.size
             for group in source.groups:
-                kind = NativeElements if native and can_lower(group) else AutogradElements
+                kind = NativeElements if native and group.is_symbolic else AutogradElements
                 self.groups.append(kind(group, self.dtype, self.device))
             if source.remainder is not None:
                 variables = torch.from_numpy(source.remainder.variables).to(self.device)
                 self.whole = WholeElement(by_autograd(source.remainder), variables)
             self._load(source)
+
+    @property
+    def has_long_sums(self) -> bool:
+        """Whether z holds sums beside x. They join variables that share no element."""
+        return self.size > self.n_variables
 
     def reload(self) -> None:
         """Follow the structure, which has taken new constants."""

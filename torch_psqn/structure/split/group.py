@@ -1,6 +1,7 @@
 """A group: all the elements that share one subgraph."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property, reduce
 from operator import or_
 from typing import NamedTuple
@@ -42,6 +43,17 @@ class Group:
                 self.index[slot, start : start + length] = at.start if isinstance(at, Run) else at
             start += length
         self.index[self.index < 0] = size
+        self._chosen: Array | None = None
+
+    def subset(self, numbers: Array) -> "Group":
+        part = copy(self)
+        part.n_elements, part.index = len(numbers), self.index.take(numbers, 1)
+        part._chosen = numbers if self._chosen is None else self._chosen[numbers]
+        return part
+
+    @cached_property
+    def is_symbolic(self) -> bool:
+        return all(row.op != "call" for row in self.formula.rows)
 
     @property
     def n_slots(self) -> int:
@@ -85,7 +97,7 @@ class Group:
         for column in range(len(self._sources[0][1])):
             parts = [_evaluate(sources[column]) for _, sources in self._sources]
             columns.append(parts[0] if len(parts) == 1 else np.concatenate(parts))
-        return columns
+        return columns if self._chosen is None else [column[self._chosen] for column in columns]
 
 
 def _evaluate(source: DataSource) -> Array:
