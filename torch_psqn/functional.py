@@ -34,6 +34,7 @@ def minimize(
     gatol: float | None = None,
     f_target: float | None = None,
     bounds: Any = None,
+    region: str = "auto",
     memory: int = 5,
     initial: str = "scaled",
     preconditioner: str | None = "auto",

@@ -1,5 +1,8 @@
 """A loss as the sum of its parts, evaluated on the flat vector of variables."""
 
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -12,6 +15,8 @@ from .autograd import AutogradElements
 from .interface import Elements
 from .native import NativeElements
 from .whole import WholeElement, by_autograd
+
+_T = TypeVar("_T")
 
 
 class SplitLoss:
@@ -29,6 +34,7 @@ class SplitLoss:
         self._linear: Tensor | None = None
         self._affine: tuple[SparseMatrix, Tensor] | None = None
         self._extended: tuple[Tensor, Tensor] | None = None
+        self._analyses: dict[Hashable, Any] = {}
         if isinstance(source, Structure):
             self.size = source.size
             for group in source.groups:
@@ -43,6 +49,12 @@ class SplitLoss:
     def has_long_sums(self) -> bool:
         """Whether z holds sums beside x. They join variables that share no element."""
         return self.size > self.n_variables
+
+    def remember(self, key: Hashable, analyse: Callable[[], _T]) -> _T:
+        """Analyse once for all solves on this partition. The result must hold for any constants."""
+        if key not in self._analyses:
+            self._analyses[key] = analyse()
+        return self._analyses[key]
 
     def reload(self) -> None:
         """Follow the structure, which has taken new constants."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..elements.interface import Assembler, Curvature, Elements
 from ..elements.split_loss import SplitLoss
-from ..kernels.sparse import SymmetricMatrix, symmetric_pattern
+from ..kernels.sparse import Pattern, SymmetricMatrix, symmetric_pattern
 from .dense import DenseOperator
 
 
@@ -22,7 +22,13 @@ class Assembly:
         for index, _ in dense:
             pairs = torch.triu_indices(*index.shape[1:] * 2, dtype=torch.int32, device=loss.device)
             blocks.append((index.T.contiguous(), pairs.T.contiguous()))
-        pattern, slots = symmetric_pattern(loss.size, blocks, loss.native)
+
+        def analyse() -> tuple[Pattern, list[Tensor], dict[tuple[int, Curvature], Assembler]]:
+            return *symmetric_pattern(loss.size, blocks, loss.native), {}
+
+        is_lasting = not dense and list(groups) == loss.groups
+        analysis = loss.remember("assembly", analyse) if is_lasting else analyse()
+        pattern, slots, self._assemblers = analysis
         self.pattern = pattern.to(loss.device)
         self._groups = list(zip(groups, slots, strict=False))
         self._dense = []
@@ -32,7 +38,6 @@ class Assembly:
             halves = torch.where(rows == columns, 0.5, 1).to(loss.dtype)
             upper = (rows * index.shape[1] + columns).long()
             self._dense.append((operator, upper, halves, where.T.flatten()))
-        self._assemblers: dict[tuple[int, Curvature], Assembler] = {}
         self._matrix = SymmetricMatrix(self.pattern, loss.dtype, loss.native)
         # The last one takes the unused slots' entries.
         self._sums = torch.zeros(self.pattern.nnz + 1, dtype=loss.dtype, device=loss.device)
