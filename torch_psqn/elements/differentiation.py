@@ -104,32 +104,36 @@ class Derivatives:
         return {(slot[i], slot[j]): entry for i in slot for j, entry in weights[i].items()}
 
     @cached_property
-    def gauss_newton(self) -> Entries:
-        """Σ weight · (∇u ∇vᵀ + ∇v ∇uᵀ) over the products u·v, with the slopes above as weights."""
+    def weighted_products(self) -> list[tuple[int, int, int]]:
+        """(weight, u, v) such that the Gauss-Newton matrix is Σ weight · ∇u ∇vᵀ."""
         program = self.program
         products = find_products(self._formula.program(), self._formula.outputs)
         assert products is not None
-        entries: Entries = {}
+        found = []
         for row in dict.fromkeys(program.row_of[product] for product in products):
             op, args, _ = program.rows[row]
             weight = self.adjoints.get(row, program.zero)
             if op == "abs":
                 weight = program.mul(weight, program.scale(0.5, program.inverse_or_zero(row)))
             if op == "mul":
-                sides = [args, args[::-1]]
+                found += [(weight, args[0], args[1]), (weight, args[1], args[0])]
             else:
                 # A term that falls with its residual, like a repulsion, adds no curvature.
-                sides, weight = (
-                    [args * 2],
-                    program.scale(2, program.of("max", weight, program.zero)),
-                )
-            for u, v in sides:
-                right = self._jacobian_row(v)
-                for a, slope in self._jacobian_row(u).items():
-                    weighted = program.mul(weight, slope)
-                    for b in (b for b in right if a <= b):
-                        product = program.mul(weighted, right[b])
-                        entries[a, b] = program.add(entries.get((a, b), program.zero), product)
+                weight = program.scale(2, program.of("max", weight, program.zero))
+                found.append((weight, args[0], args[0]))
+        return found
+
+    @cached_property
+    def gauss_newton(self) -> Entries:
+        program = self.program
+        entries: Entries = {}
+        for weight, u, v in self.weighted_products:
+            right = self._jacobian_row(v)
+            for a, slope in self._jacobian_row(u).items():
+                weighted = program.mul(weight, slope)
+                for b in (b for b in right if a <= b):
+                    product = program.mul(weighted, right[b])
+                    entries[a, b] = program.add(entries.get((a, b), program.zero), product)
         return entries
 
     def _jacobian_row(self, residual: int) -> dict[int, int]:
