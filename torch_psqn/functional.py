@@ -43,6 +43,7 @@ def minimize(
     callback: Callback | None = None,
     progress: bool = False,
     process_group: "ProcessGroup | None" = None,
+    global_indices: Any = None,
     **unknown: Any,
 ) -> Result:
     """Minimise `loss(x0)`, or `loss(*x0)` for a tuple. `x0` is left alone.
@@ -51,11 +52,13 @@ def minimize(
     """
     given = locals()
     refuse_unknown("minimize", unknown, list(inspect.signature(minimize).parameters)[2:-1])
-    team = team_of(process_group)
+    team = team_of(process_group, global_indices)
     with team or nullcontext(), solver_modes() as as_caller:
         options = Options.of(given)
         check_callback(callback)
         start = Start(x0)
+        if team is not None:
+            team.global_indices = start.by_tensor(global_indices)
         box = box_of(start.limits(bounds) or [], start.variables)
         loan = Loan(options.memory_budget)
         closure = Closure(start.bind(loss), start.variables, loan.split)

@@ -64,6 +64,7 @@ class PSQN(torch.optim.Optimizer):
         callback: Callback | None = None,
         progress: bool = False,
         process_group: "ProcessGroup | None" = None,
+        global_indices: Any = None,
         **unknown: Any,
     ) -> None:
         if isinstance(method, numbers.Real | Tensor):  # LBFGS takes `lr` in this place.
@@ -72,9 +73,9 @@ class PSQN(torch.optim.Optimizer):
         names = list(inspect.signature(PSQN).parameters)[1:-1]
         refuse_unknown("PSQN", unknown, names)
         check_callback(callback)
-        self._callback, self._team = callback, team_of(process_group)
+        self._callback, self._team = callback, team_of(process_group, global_indices)
         self._start_from(Journal(deque(maxlen=_KEPT_ITERATIONS)))
-        kept = (name for name in names if name not in ("callback", "process_group"))
+        kept = (name for name in names if name not in param_groups.UNGROUPED)
         super().__init__(params, {name: given[name] for name in kept})
 
     def _start_from(self, journal: Journal) -> None:
@@ -106,13 +107,17 @@ class PSQN(torch.optim.Optimizer):
             options = param_groups.options_of(self.param_groups)
             variables = Variables(param_groups.trainable(self.param_groups))
             box = param_groups.box_of_groups(self.param_groups, variables)
+            if self._team is not None:
+                self._team.parameters = self._parameters()
             run = self._run_for(variables, options)
             with run.closure.bound_to(closure):
                 loss = self._begin(run, box, options)
                 try:
                     run.iterate(None if self._callback is None else as_caller(self._call_back))
                     self._publish()
-                except BaseException:
+                except BaseException as error:
+                    if self._team is not None:
+                        self._team.tell(error)  # The point is in parts, which the ranks must join.
                     self._publish()  # Ctrl-C may have struck in the middle of the first try.
                     raise
         self._warn_if_stuck(run)
@@ -150,7 +155,8 @@ class PSQN(torch.optim.Optimizer):
     def _publish(self) -> None:
         """Leave the last accepted point in the parameters, with its gradient and its result."""
         assert self._run is not None
-        variables, point = self._run.closure.variables, self._run.started.point
+        variables = self._run.closure.variables
+        point = self._run.objective.as_given(self._run.started.point)
         variables.write(point.x)
         variables.set_gradients(variables.split(point.gradient))
         result = self._journal.result = self._run.result()

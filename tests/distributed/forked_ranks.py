@@ -1,18 +1,39 @@
 """Run a function on several ranks, forked from this process, which talk over loopback."""
 
+import importlib
 import multiprocessing
 import os
 import pickle
+import signal
 import socket
+import subprocess
+import sys
 import tempfile
+import traceback
 import warnings
 from datetime import timedelta
+from functools import cache, partial
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
 
 LOOPBACK = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+ENVIRONMENT = {**os.environ, "GLOO_SOCKET_IFNAME": LOOPBACK, "OMP_NUM_THREADS": "1"}
+
+
+@cache
+def notes_of(module):
+    """By name and number of ranks, what each rank returned from the module's scenarios.
+
+    Its `RUNS` lists (number of ranks, scenarios by name[, timeout]). The ranks are forked from a
+    new process, as this one may have threads.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "notes.pickle"
+        command = [sys.executable, __file__, module.__name__, file]
+        subprocess.run(command, env=ENVIRONMENT, check=True, timeout=1800)
+        return pickle.loads(file.read_bytes())
 
 
 def on_ranks(size, function, timeout=120):
@@ -36,6 +57,7 @@ def on_ranks(size, function, timeout=120):
 
 def _run(function, folder, rank, size, timeout):
     warnings.simplefilter("ignore")
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
     torch.set_num_threads(1)
     store = dist.FileStore(str(folder / "store"), size)
@@ -51,3 +73,20 @@ def _read(path):
     with path.open("rb") as file:
         while file.peek():
             yield pickle.load(file)
+
+
+def _in_turn(scenarios):
+    for name, scenario in scenarios.items():
+        try:
+            yield name, scenario()
+        except Exception:
+            yield name, traceback.format_exc()
+
+
+if __name__ == "__main__":
+    torch.optim.SGD([torch.zeros(1)])  # Loads torch._dynamo once for all ranks.
+    notes = {}
+    for size, scenarios, *timeout in importlib.import_module(sys.argv[1]).RUNS:
+        found = on_ranks(size, partial(_in_turn, scenarios), *timeout)
+        notes |= {(name, size): [own.get(name) for own in found] for name in scenarios}
+    Path(sys.argv[2]).write_bytes(pickle.dumps(notes))

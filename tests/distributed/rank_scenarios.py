@@ -1,28 +1,20 @@
-"""What each rank of test_ranks.py runs. It notes what happened, and the tests judge.
-
-python rank_scenarios.py FOLDER RANK SIZE
-"""
+"""What each rank of test_ranks.py runs. It notes what happened, and the tests judge."""
 
 import copy
 import io
-import os
+import logging
 import pickle
-import signal
-import sys
 import time
-import traceback
-import warnings
-from datetime import timedelta
 from functools import partial
-from pathlib import Path
 from unittest import mock
 
 import torch
 import torch.distributed as dist
+from make_released_ranks import FILE, half_of
+from make_released_ranks import RUNS as RELEASED
 from shared_losses import PROBLEMS, Fit, Sheet
 
 from torch_psqn import PSQN, minimize
-from torch_psqn.distributed.team import Topic
 
 METHODS = ["auto", "pbfgs", "plse"]
 MORE_METHODS = ["newton", "gauss-newton", "pcs", "lbfgs-tr"]
@@ -53,8 +45,8 @@ def solve(problem, loss=None, **options):
 class Loop:
     """An optimizer on this rank's share of a sheet."""
 
-    def __init__(self, method="auto", **options):
-        self.sheet, self.points = Sheet(), []
+    def __init__(self, method="auto", side=7, **options):
+        self.sheet = Sheet(side, stiffness=0.1 if side == 7 else 10)
         self.u, self.share = self.sheet.start.requires_grad_(), share_of(self.sheet)
         self.optimizer = PSQN([self.u], method, process_group=dist.group.WORLD, **options)
 
@@ -133,17 +125,9 @@ def uneven_threads():
     return {**found, "is_restored": is_restored}
 
 
-def all_reduces():
-    with mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as counted:
-        return {
-            **solve(Sheet(12, stiffness=10), preconditioner="jacobi"),
-            "calls": counted.call_count,
-        }
-
-
-def resumed(method, how):
+def resumed(method, how, **options):
     def run(how):
-        loop = Loop(method, max_iter=2)
+        loop = Loop(method, max_iter=2, **options)
         for _ in range(3):
             if how == "state_dict":
                 torch.save(loop.optimizer.state_dict(), file := io.BytesIO())
@@ -171,72 +155,32 @@ def restored_unevenly(how):
     return loop.finish()
 
 
-def fault(kind):
-    """The last rank fails in its second step. Then all go on."""
-    armed, seen = False, []
+def from_the_release(name):
+    (make, options), saved = RELEASED[name], torch.load(FILE, weights_only=True)
+    problem, saved = make(), saved[dist.get_rank()][name]
+    x = saved["x"].requires_grad_()
+    optimizer = PSQN([x], process_group=dist.group.WORLD, **options)
+    optimizer.load_state_dict(saved["state"])
+    optimizer.param_groups[0]["max_iter"] = 1000
+    with mock.patch.object(logging.getLogger("torch_psqn"), "info") as logged:
+        optimizer.step(lambda: problem.loss(x, half_of(problem)))
+    is_dropped = "has changed" in str(logged.mock_calls)
+    first = [entry.nit for entry in optimizer.result.history[:4]]
+    return {**outcome(optimizer.result), "first": first, "is_dropped": is_dropped}
 
-    def callback(result):
-        seen.append(result.x[0].tolist())
-        if armed and kind == "callback":
-            raise KeyError("in the callback")
 
-    loop = Loop(
-        "lbfgs-tr" if kind == "ctrl-c at a gradient" else "auto", max_iter=1, callback=callback
-    )
-    loop.step()
-    armed, closure, group = is_last(), loop.closure, dict(loop.optimizer.param_groups[0])
-    all_reduce, all_gather_object, calls, load = (
-        dist.all_reduce,
-        dist.all_gather_object,
-        [],
-        loop.sheet.load,
-    )
-
-    def interrupting(message, **options):
-        """As Ctrl-C does while a rank waits: the exception comes just after the collective."""
-        topic = int(message[1]) % 8
-        all_reduce(message, **options)
-        calls.append(topic)
-        if topic and calls.count(topic) == 1:
-            name = Topic(topic).name.lower()
-            if (armed and kind == f"ctrl-c at a {name}") or (kind, name) == (
-                "ctrl-c on all",
-                "value",
-            ):
-                raise KeyboardInterrupt
-
-    def signalling(*args, **kwargs):
-        if armed and kind == "ctrl-c at the opening" and not calls:
-            signal.raise_signal(signal.SIGINT)
-        all_gather_object(*args, **kwargs)
-
-    if armed:
-        closure = {"closure": lambda: 1 / 0, "no closure": None}.get(kind, closure)
-        if kind == "nan":
-            loop.sheet.load = load * torch.nan
-        changes = {"option": {"gtol": 0.5}, "bounds": {"bounds": (-9, 9)}}
-        loop.optimizer.param_groups[0].update(changes.get(kind, {}))
-        loop.u.data[0, 0] += 1e-12 * (kind == "parameters")
-    before, error = loop.u.tolist(), None
-    try:
-        with mock.patch.multiple(dist, all_reduce=interrupting, all_gather_object=signalling):
-            loop.optimizer.step(closure)
-    except BaseException as caught:
-        error = f"{type(caught).__name__}: {caught}"
-    after, armed, loop.sheet.load = loop.u.tolist(), False, load
-    found = {"error": error, "u": after, "is_accepted": after in [before, *seen]}
-    loop.optimizer.state_dict()
-    loop.optimizer.param_groups[0].update(group)
-    if kind == "parameters":
-        dist.broadcast(loop.u.data, 0)
-    return {**found, "later": loop.finish()}
+def pickled_by_the_release():
+    saved = torch.load(FILE, weights_only=True)[dist.get_rank()]["auto"]
+    optimizer, problem = pickle.loads(bytes(saved["pickle"].tolist())), RELEASED["auto"][0]()
+    (x,) = optimizer.param_groups[0]["params"]
+    optimizer.param_groups[0]["max_iter"] = 1000
+    optimizer.step(lambda: problem.loss(x, half_of(problem)))
+    return outcome(optimizer.result)
 
 
 def refusal(kind):
     sheet, options = Sheet(7 + (kind == "shapes" and is_last())), {}
-    if kind == "cholesky":
-        options = {"preconditioner": "cholesky"}
-    elif kind == "misspelt":
+    if kind == "misspelt":
         options = {"method": "pbgfs" if is_last() else "pbfgs"}
     elif kind == "no squares":
         options = {"method": "gauss-newton"}
@@ -247,27 +191,14 @@ def refusal(kind):
         return str(error)
 
 
-def death():
-    seen = []
-
-    def callback(result):
-        seen.append(result.x[0].tolist())
-        if is_last() and result.nit == 2:
-            os._exit(0)
-
-    loop = Loop("pbfgs", callback=callback)
-    try:
-        loop.step()
-    except RuntimeError as error:
-        return {"error": str(error), "is_accepted": loop.u.tolist() == seen[1]}
-
-
 SHARES = ["number", "constant", "sum of nothing", "unsplit", "changing"]
-INTERRUPTS = [
-    *(f"ctrl-c at a {topic}" for topic in ("matrix", "product", "value", "gradient")),
-    *("ctrl-c at the opening", "ctrl-c on all"),
-]
-FAULTS = ["closure", "no closure", "nan", "callback", "option", "bounds", "parameters"]
+PRECONDITIONERS = {
+    "cholesky": "two-level",
+    "multigrid": "two-level",
+    "block-jacobi": "block-jacobi",
+    "jacobi": "jacobi",
+    "none": "none",
+}
 SCENARIOS = {
     **{
         f"{name} {method}": lambda make=make, method=method: solve(make(), method=method)
@@ -278,51 +209,34 @@ SCENARIOS = {
     "unsplit newton": partial(odd_share, "unsplit", "newton"),
     "bounded": lambda: solve(Sheet(), bounds=(None, 0.2)),
     "float32": lambda: solve(Sheet(dtype=torch.float32)),
-    "block-jacobi": lambda: solve(Sheet(), preconditioner="block-jacobi"),
-    "large": lambda: solve(Sheet(24)),
+    **{
+        name: partial(solve, Sheet(14, stiffness=10), preconditioner=name)
+        for name in PRECONDITIONERS
+    },
     "mixed back ends": lambda: solve(Sheet(), backend="torch" if is_last() else "auto"),
     **{
         scenario.__name__: scenario
         for scenario in (
             *(squares_on_one_rank, changed_alone, late_alone, stopped_alone),
-            *(uneven_threads, all_reduces),
+            *(uneven_threads, pickled_by_the_release),
         )
     },
     **{f"resumed {m}": partial(resumed, m, "state_dict") for m in [*METHODS, "lbfgs-tr"]},
     **{f"resumed {how}": partial(resumed, "pbfgs", how) for how in ("deepcopy", "pickle")},
     **{f"restored {how}": partial(restored_unevenly, how) for how in ("alone", "from rank 0")},
-    **{f"fault {kind}": partial(fault, kind) for kind in (*FAULTS, *INTERRUPTS)},
+    "resumed two-level": partial(
+        resumed, "auto", "state_dict", side=14, preconditioner="cholesky", bounds=(None, 0.7)
+    ),
+    **{f"released {name}": partial(from_the_release, name) for name in RELEASED},
     **{
         f"refusal {kind}": partial(refusal, kind)
-        for kind in ("shapes", "cholesky", "misspelt", "no squares", "all empty")
+        for kind in ("shapes", "misspelt", "no squares", "all empty")
     },
-    "death": death,
 }
 # Three ranks on two cores are slow, so they run a selection.
 FOR_THREE = [
     *(f"{name} {method}" for name in ("sheet", "fit") for method in METHODS),
     *(f"{kind} auto" for kind in ("survey", *SHARES)),
-    *("late_alone", "stopped_alone", "fault closure", "fault callback", "fault parameters"),
-    "death",
+    *("late_alone", "stopped_alone", "cholesky"),
 ]
-
-
-def main(folder, rank, size):
-    warnings.simplefilter("ignore")
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    torch.set_num_threads(1)
-    store = dist.FileStore(str(folder / "store"), size)
-    dist.init_process_group(
-        "gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=120)
-    )
-    with (folder / f"{rank}.pickle").open("wb", buffering=0) as file:
-        for name in SCENARIOS if size == 2 else FOR_THREE:
-            try:
-                found = SCENARIOS[name]()
-            except Exception:
-                found = traceback.format_exc()
-            pickle.dump((name, found), file)
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3]))
+RUNS = [(2, SCENARIOS), (3, {name: SCENARIOS[name] for name in FOR_THREE})]

@@ -12,6 +12,7 @@ from ..elements.whole import Evaluated
 from ..operators.model import Model
 from ..operators.selection import UNSTRUCTURED, ModelOptions
 from ..options import Options
+from ..solver.bounds import Box
 from ..solver.protocols import Curvature, Point
 from ..structure.record.record import Record
 from .calling import Closure
@@ -96,9 +97,17 @@ class ClosureObjective:
         """Whether `flag` is set in any process that shares the loss."""
         return flag
 
-    def preconditioner_name(self, name: str) -> str:
-        """What the solver's preconditioner of this name amounts to on this model."""
-        return name
+    def as_solved(self, box: Box | None) -> Box | None:
+        """The bounds on the solver's vectors, which across processes hold only a part."""
+        return box
+
+    def as_given(self, point: Point) -> Point:
+        """A point of the solver, laid out like the variables."""
+        return point
+
+    def as_loaded(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """A saved run, with vectors like the solver's."""
+        return saved
 
     def forget_shared(self) -> None:
         """Drop whatever the processes that share the loss must hold alike."""

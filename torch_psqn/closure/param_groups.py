@@ -15,13 +15,14 @@ from .variables import Variables, check_dtype
 Groups = list[dict[str, Any]]
 # Renewing a history costs the square of its length, and LBFGS users ask for 100 pairs.
 _LONGEST_MAPPED_HISTORY = 20
+UNGROUPED = ("callback", "process_group", "global_indices")
 
 
 def admit(groups: Groups, defaults: dict[str, Any]) -> None:
     """Check the newest group, by itself and against the others."""
     group = groups[-1]
     for name in group.keys() - defaults.keys() - {"params", "param_names"}:
-        if name in ("callback", "process_group"):
+        if name in UNGROUPED:
             raise TypeError(f"{name} cannot differ by parameter group. Give it to PSQN itself.")
         # Users and schedulers keep notes in groups, so only near misses count as mistakes.
         if not name.endswith("_lr") and (hint := suggestion(name, defaults)):

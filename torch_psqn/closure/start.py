@@ -61,12 +61,14 @@ class Start:
             if isinstance(bounds, Mapping):
                 bounds = [_side_of(bounds, side) for side in (0, 1)]
             if isinstance(bounds, tuple | list):
-                bounds = [self._by_tensor(side) for side in bounds]
+                bounds = [self.by_tensor(side) for side in bounds]
         return limits_of(bounds, self.variables.tensors, self._labels, keep_graph=keep_graph)
 
-    def _by_tensor(self, side: Any) -> Any:
-        assert isinstance(self._tree, Branch)
-        return side if branch_of(side) is None else self._tree.spread(side, "x0")
+    def by_tensor(self, side: Any) -> Any:
+        """A list with an entry for each tensor, if `side` is a pytree like `x0`."""
+        if not (self._has_trees and isinstance(self._tree, Branch)) or branch_of(side) is None:
+            return side
+        return self._tree.spread(side, "x0")
 
     def _argument(self, given: Any, label: str) -> Branch | int:
         """Lists of rows, arrays and tensors of no dimension make one tensor, as for NumPy."""

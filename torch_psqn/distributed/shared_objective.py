@@ -1,10 +1,10 @@
 """The total of the ranks' closures, as the solver's objective.
 
-Every rank runs the same solver, which takes its decisions from what the objective returns. All of
-that is summed or agreed here, so the ranks stay in step.
+Every rank runs the same solver on its own entries of the vectors. The solver decides by numbers
+that are summed or agreed over the ranks, so they stay in step.
 """
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -12,14 +12,18 @@ from torch import Tensor
 
 from ..closure.calling import NO_DEPENDENCE, Closure, LossError
 from ..closure.objective import ClosureObjective, Counts
+from ..closure.tracking import Change
 from ..elements.split_loss import SplitLoss
 from ..elements.whole import Evaluated, WholeElement
 from ..operators.selection import METHODS, UNSTRUCTURED
 from ..options import Options
+from ..solver.bounds import Box
 from ..solver.protocols import Curvature, Point
-from .blocks import WIDEST_WHOLE, Blocks
-from .shared_model import SharedModel
-from .team import Team, Topic
+from .placement import Placement
+from .saving import OtherOwnersError, restored
+from .shared_model import CopiedModel, SharedModel, total_of
+from .spread import own_of, spread
+from .team import Team
 
 
 class _Facts(NamedTuple):
@@ -48,14 +52,8 @@ class SharedObjective(ClosureObjective):
         quiet: bool,
     ) -> None:
         super().__init__(closure, options, counts, follows_detached=follows_detached, quiet=quiet)
-        self._team, self._blocks = team, Blocks(closure.variables)
-        if options.preconditioner in ("cholesky", "multigrid") and not self._blocks.is_whole:
-            raise ValueError(
-                f"preconditioner={options.preconditioner!r} needs the whole matrix, which no rank "
-                f"of a process_group holds beyond {WIDEST_WHOLE} variables. Use 'auto', "
-                "'block-jacobi', 'jacobi' or 'none'."
-            )
-        self._shared: SharedModel | None = None
+        self._team, self._placement = team, Placement(team, closure.variables)
+        self._shared: SharedModel | CopiedModel | None = None
         self._total: SplitLoss | None = None
 
     @property
@@ -64,9 +62,9 @@ class SharedObjective(ClosureObjective):
 
     @property
     def method(self) -> str:
-        if self._options.method != "auto":
-            return self._options.method
-        return self._methods[self._shared.prefers_exact] if self._shared else self.own_model.method
+        if self._options.method == "auto" and isinstance(self._shared, SharedModel):
+            return self._methods[self._shared.prefers_exact]
+        return self.own_model.method if self._options.method == "auto" else self._options.method
 
     @property
     def eps(self) -> float:
@@ -76,45 +74,101 @@ class SharedObjective(ClosureObjective):
     def native(self) -> bool:
         return not self._facts.lacks_kernels
 
-    def anywhere(self, flag: bool) -> bool:
-        return bool(self._team.count(flag)[0])
+    def representable(self, x: Tensor) -> Tensor:
+        variables, halo = self._closure.variables, self._placement.halo
+        if len({tensor.dtype.to_real() for tensor in variables.tensors}) == 1:
+            return x
+        local = halo.local(halo.borrow(own_of(x)), variables.read())
+        return spread(halo.own(variables.representable(local)), halo)
 
-    def preconditioner_name(self, name: str) -> str:
-        is_blocked = self._shared is not None and not self._blocks.is_whole
-        return "block-jacobi" if is_blocked and name not in ("none", "jacobi") else name
+    def anywhere(self, flag: bool) -> bool:
+        return self._team.any("anywhere", flag)
+
+    def meet(self, box: Box | None, options: Options, progress: Any) -> list[Any]:
+        """Check that all ranks were given the same problem. Return the `progress` of each."""
+        alike = {f"option {k}": value for k, value in asdict(options).items() if k != "backend"}
+        return self._placement.meet(box, alike, progress)
+
+    def as_solved(self, box: Box | None) -> Box | None:
+        return box and Box(*(self._placement.taken(side, "bounds") for side in box))
+
+    def as_given(self, point: Point) -> Point:
+        return self._placement.as_given(point)
+
+    def as_loaded(self, saved: dict[str, Any]) -> dict[str, Any]:
+        vectors = {name: saved[name] for name in ("point", "box", "solver")}
+        halo, like = self._placement.halo, self._placement.given.x
+        try:
+            is_whole = isinstance(saved["point"][0], Tensor)
+            if is_whole and (self._placement.is_numbered or len(saved["point"][0]) != halo.size):
+                raise OtherOwnersError
+            return {**saved, **restored(vectors, halo, like.device, is_whole=is_whole)}
+        except OtherOwnersError:
+            return {**saved, "solver": None}
 
     def forget_shared(self) -> None:
         super().forget_shared()
         if self._model is not None and self._model.loss is self._total:
             self._model = None
         self._shared = self._total = None
+        self._placement.forget()
 
     def load_model(self, state: dict[str, Any] | None) -> None:
+        if isinstance(self._shared, CopiedModel) and self.anywhere(state is None):
+            state = None  # The copies must be alike.
         super().load_model(state)
-        if self._shared is not None:
+        if isinstance(self._shared, SharedModel):
             self._shared.prefer_exact(self.anywhere(state is not None and state["prefers_exact"]))
             self._shared.forget()
 
+    def look(self, x: Tensor) -> tuple[Point, bool]:
+        settled, self._settled, self._trial = self._settled, None, None
+        is_changed = self._agree(self.tracker.refresh(x) != Change.NONE or self.tracker.is_local)
+        if is_changed or not self._placement.is_planned:
+            is_changed |= self._plan(x, may_move=True)
+        self._count_point()
+        start = self._placement.start_at(x)
+        if not is_changed and settled is not None and torch.equal(start, settled.x):
+            self._settled = settled
+        point = self._settled or self._measure(start)
+        self._placement.accept(point)
+        return point, is_changed
+
+    def advance(self, point: Point) -> Point:
+        point = super().advance(point)
+        self._placement.accept(point)
+        return point
+
     def value(self, x: Tensor) -> tuple[float, float]:
-        value, magnitude = self._team.sum(Topic.VALUE, x[:0], super().value(x), at=x)[1]
+        value, magnitude = self._team.sum("value", *super().value(self._placement.local(x)))
         return value, magnitude
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._team.sum(Topic.GRADIENT, super().gradient(x))[0]
+        return total_of(super().gradient(self._placement.local(x)), self._placement.halo)
 
     def _measure(self, x: Tensor) -> Point:
-        own = super()._measure(x)
-        numbers = own.value, own.magnitude
-        gradient, (value, magnitude) = self._team.sum(Topic.GRADIENT, own.gradient, numbers)
-        return Point(x, value, magnitude, gradient)
+        own = super()._measure(self._placement.local(x))
+        value, magnitude = self._team.sum("value", own.value, own.magnitude)
+        return Point(x, value, magnitude, total_of(own.gradient, self._placement.halo))
 
     @property
     def _is_renewed(self) -> bool:
         return self._facts.is_renewed
 
     def _revisit(self, x: Tensor) -> None:
+        local = self._placement.local(x)
+        # A detached part may read any variable.
+        if not self._placement.is_numbered and self.anywhere(self.tracker.has_detached_parts):
+            whole = self._placement.in_full(x)
+            local = local if self.tracker.is_local else whole
         if super()._is_renewed:
-            super()._revisit(x)
+            super()._revisit(local)
+        self._plan(local, may_move=False)
+
+    def _plan(self, local: Tensor, *, may_move: bool) -> bool:
+        # A closure that decides by value may read other variables at the next point.
+        loss = None if self.tracker.is_local else self.tracker.loss
+        return self._placement.plan(loss, local, may_move=may_move)
 
     def _agree(self, is_changed: bool) -> bool:
         tracker, loss = self.tracker, self.tracker.loss
@@ -127,7 +181,7 @@ class SharedObjective(ClosureObjective):
             lacks_kernels=not loss.native,
             needs_model=self._shared is None or self.own_model.loss is not loss,
         )
-        is_changed, *facts = map(bool, self._team.count(is_changed, *own))
+        is_changed, *facts = map(bool, self._team.sum("facts", is_changed, *own))
         self._facts = _Facts(*facts)
         if not self._facts.has_terms:
             raise LossError(f"on every rank, {NO_DEPENDENCE}")
@@ -141,35 +195,49 @@ class SharedObjective(ClosureObjective):
     def _move(self, point: Point, *, learns: bool) -> None:
         method = self._options.method
         # A learnt model of an unsplit share would be stiff in the variables of all other shares.
-        is_exact = method in ("newton", "gauss-newton")
-        if method in UNSTRUCTURED or (self._facts.is_unsplit and not is_exact):
+        reads_all = self._facts.is_unsplit and not self._placement.is_numbered
+        if method in UNSTRUCTURED or (reads_all and method not in ("newton", "gauss-newton")):
             self._move_total(point, learns=learns)
         else:
             self._move_share(point, learns=learns)
 
     def _move_total(self, point: Point, *, learns: bool) -> None:
-        """Every rank learns the same model, of the total as one element."""
-        if self._total is None:
-            everything = torch.arange(len(point.x), device=point.x.device)
-            whole = WholeElement(lambda x: _evaluated(self._measure(x)), everything)
-            self._total = SplitLoss(whole, point.x, self.native)
+        """Every rank learns a copy of one model, of the total as one element."""
+        halo = self._placement.halo
+        whole = self._whole(point)
+        if self._total is None or self._total.n_variables != halo.size:
+            everything = torch.arange(halo.size, device=whole.x.device)
+            self._total = SplitLoss(WholeElement(self._evaluate, everything), whole.x, self.native)
         assert self._total.whole is not None
-        self._total.whole.remember(point.x, _evaluated(point))
-        self._move_model(self._total, self._options, point, learns=learns)
-        self._shared = None
+        self._total.whole.remember(whole.x, _evaluated(whole))
+        is_new = self._move_model(self._total, self._options, whole, learns=learns)
+        if is_new or self._shared is None or self._shared.halo is not halo:
+            self._shared = CopiedModel(self.own_model, halo)
+
+    def _whole(self, point: Point) -> Point:
+        whole = self._placement.halo.whole
+        return point._replace(x=whole(own_of(point.x)), gradient=whole(own_of(point.gradient)))
+
+    def _evaluate(self, whole: Tensor) -> Evaluated:
+        halo = self._placement.halo
+        return _evaluated(self._whole(self._measure(spread(halo.own_of_whole(whole), halo))))
 
     def _move_share(self, point: Point, *, learns: bool) -> None:
-        loss, options = self.tracker.loss, self._options
+        loss, options, halo = self.tracker.loss, self._options, self._placement.halo
         if self.tracker.is_constant or (self._facts.has_squares and not self._has_squares):
             options = replace(options, method="newton")
+        is_new = self._facts.needs_model or not isinstance(self._shared, SharedModel)
+        # A new model takes its scale from the total's largest slope, as in one process.
+        x = self._placement.local(point.x)
+        slopes = (point.gradient.abs().max() if is_new else x.new_zeros(())).expand(len(x))
         if self._model is not None and self._model.loss is loss and self._model.is_invertible:
-            point = point._replace(gradient=loss.gradient(point.x))
-        # A new model takes its scale from the total's gradient, as in one process.
-        if self._move_model(loss, options, point, learns=learns) and self.own_model.is_invertible:
-            self.own_model.restart(point.x, loss.gradient(point.x))
-        if self._shared is None or self._facts.needs_model:
+            slopes = loss.gradient(x)
+        own = point._replace(x=x, gradient=slopes)
+        if self._move_model(loss, options, own, learns=learns) and self.own_model.is_invertible:
+            self.own_model.restart(x, loss.gradient(x))
+        if is_new or not isinstance(self._shared, SharedModel) or self._shared.halo is not halo:
             self._methods = [self._leading_method(exact) for exact in (False, True)]
-            self._shared = SharedModel(self.own_model, self._team, self._blocks)
+            self._shared = SharedModel(self.own_model, halo, self._closure.variables)
             self._facts = self._facts._replace(needs_model=False)
         self._shared.forget()
 
@@ -178,7 +246,7 @@ class SharedObjective(ClosureObjective):
         model = self.own_model
         model.prefer_exact(prefers_exact)
         entries = sum(elements.index.numel() for elements in model.loss.groups) + 0.5
-        totals = self._team.count(*(entries * (name == model.method) for name in METHODS))
+        totals = self._team.sum("method", *(entries * (name == model.method) for name in METHODS))
         return METHODS[totals.index(max(totals))]
 
 

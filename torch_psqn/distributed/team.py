@@ -1,67 +1,67 @@
-"""The ranks of a process group, and the collectives that keep them in step.
+"""The ranks of a process group, kept in step even when one of them raises.
 
 A call of `step` or `minimize` opens with a gather, in which the ranks compare what they were given.
-All that follows are all-reduces of one shape, with a flag for a fault. So a rank that raises, in
-whatever place, can join the collective in which the others wait, and tell them.
+Every later exchange begins with a roll call: a short reduction of one shape, with a flag for a
+fault. So a rank that raises, in whatever place, can join the others and tell them.
 """
 
-import hashlib
 import signal
 import threading
-from collections.abc import Callable, Iterator, Sequence
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
-from datetime import timedelta
-from enum import IntEnum
+from functools import partial
 from typing import Any, Literal
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..closure.variables import Variables
-from ..options import Options
-from ..solver.bounds import Box
+from ..closure.warning import warn
+from .wire import Wire, is_killed_by_timeout
 
-# A message holds the flag, a tag and its square, two numbers, and a vector.
-_FAULT, _NUMBERS, _VECTOR = 0, 3, 5
-# The triangle of a matrix of 64 variables. Below this size a message costs its latency alone.
-_SHORTEST_VECTOR = 2080
+# A roll call holds the flag, its topic and minus its topic, and then this many numbers.
+_HEAD, _NUMBERS = 3, 16
 _REMEDIES = {
     "parameter shapes": "Give every rank all the parameters, and freeze the same ones.",
     "parameters": "Start every rank from the same values: fix the seed, or broadcast them.",
     "bounds": "Give every rank the same bounds.",
+    "use of global_indices": "Number the same parameters on every rank.",
 }
 
 
-class Topic(IntEnum):
-    """What an all-reduce is about."""
-
-    FLAGS = 1
-    VALUE = 2
-    GRADIENT = 3
-    PRODUCT = 4
-    MATRIX = 5
-    END = 6
-
-
-def team_of(process_group: Any) -> "Team | None":
+def team_of(process_group: Any, global_indices: Any = None) -> "Team | None":
     if process_group is None:
+        if global_indices is not None:
+            raise ValueError("global_indices need a process_group. Pass both, or neither.")
         return None
     if not (dist.is_available() and isinstance(process_group, dist.ProcessGroup)):
         raise TypeError(
             f"process_group must be a torch.distributed group that this process is in, not "
             f"{process_group!r}. Call init_process_group, then pass torch.distributed.group.WORLD."
         )
-    return Team(process_group)
+    if is_killed_by_timeout(process_group):
+        warn(
+            "If a rank dies or hangs, NCCL will end the others with no exception to catch. Set "
+            "TORCH_NCCL_BLOCKING_WAIT=1 before init_process_group to get one.",
+            RuntimeWarning,
+        )
+    return Team(process_group, global_indices=global_indices)
 
 
 class Team:
-    """A context manager for one call. An exception inside it is raised on every rank."""
+    """A context manager for one call. An exception inside it is raised on every rank.
 
-    def __init__(self, group: "dist.ProcessGroup | None", is_world: bool = False) -> None:
-        self._group = group
+    All ranks run `on_fault` together once they know of a fault, and `on_parting` as they leave.
+    """
+
+    def __init__(
+        self, group: "dist.ProcessGroup | None", is_world: bool = False, global_indices: Any = None
+    ) -> None:
+        self._group, self.global_indices = group, global_indices
         self._is_world = is_world or (group is not None and group is dist.group.WORLD)
+        # Those that `global_indices` lists, if some of them may be frozen.
+        self.parameters: list[Tensor] | None = None
         # Since a fault, the ranks may hold different states.
         self.has_failed = False
 
@@ -77,151 +77,147 @@ class Team:
         return self._group
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Team, (None, self._is_world)
+        return Team, (None, self._is_world, self.global_indices)
 
     def __deepcopy__(self, _: object) -> "Team":
-        return Team(self._group, self._is_world)
+        return Team(self._group, self._is_world, self.global_indices)
 
     def __enter__(self) -> None:
         self.rank, self.size = self.group.rank(), self.group.size()
+        self._wire = Wire(self.group, torch.device("cpu"))
         self._phase: Literal["opening", "solving", "parting", "over"] = "opening"
-        self._threads = torch.get_num_threads()
-        self._last: tuple[Topic, Tensor] | None = None
-
-    def meet(
-        self, variables: Variables, box: Box | None, options: Options, progress: tuple[Any, ...]
-    ) -> list[tuple[Any, ...]]:
-        """Check that all ranks were given the same problem. Return the `progress` of each."""
-        given = {
-            "parameter shapes": [(tuple(t.shape), t.dtype) for t in variables.tensors],
-            "parameters": _digest([variables.read()]),
-            "bounds": box and _digest(box),
-            **{
-                f"option {name}": value
-                for name, value in asdict(options).items()
-                if name != "backend"
-            },
-        }
-        self._variables, self.capacity = variables, max(sum(variables.sizes), _SHORTEST_VECTOR)
-        with _interrupts_deferred():
-            self._phase = "over"  # Whatever is wrong in here, every rank sees it.
-            reports = self._gather((given, progress, self._threads))
-            _raise_for_faults(reports)
-            _check_alike([other for other, _, _ in reports])
-            self._phase = "solving"
-        # Each rank repeats the solver's arithmetic, whose rounding depends on the threads.
-        fewest = min(threads for _, _, threads in reports)
-        if fewest != self._threads:
-            torch.set_num_threads(fewest)
-        return [progress for _, progress, _ in reports]
-
-    def sum(
-        self, topic: Topic, vector: Tensor, numbers: Sequence[float] = (), at: Tensor | None = None
-    ) -> tuple[Tensor, list[float]]:
-        """One all-reduce, of a vector and up to two numbers. `at` must be alike on all ranks."""
-        bits = 0 if at is None else int(at.contiguous().view(torch.int32).sum())
-        tag = 8 * (bits % 8191) + topic
-        message = self._blank()
-        message[: _NUMBERS + len(numbers)] = message.new_tensor([0, tag, tag**2, *numbers])
-        message[_VECTOR : _VECTOR + len(vector)] = vector
-        self._last = topic, message
-        self._run(dist.all_reduce, message)
-        faults, tags, squares, *sums = message[: _NUMBERS + len(numbers)].tolist()
-        if faults:
-            _raise_for_faults(self._exchange_faults(None))
-        if int(tags) ** 2 != self.size * int(squares):
-            raise RuntimeError(
-                "the ranks no longer compute the same steps. Run them on like hardware, with the "
-                "same releases of torch and torch_psqn."
-            )
-        return message[_VECTOR : _VECTOR + len(vector)].to(vector, copy=True), sums
-
-    def count(self, *amounts: float) -> list[float]:
-        """The totals of a few amounts or flags."""
-        vector = torch.tensor(amounts, dtype=torch.float64, device="cpu")
-        return self.sum(Topic.FLAGS, vector)[0].tolist()
+        self.on_fault: Callable[[], None] = lambda: None
+        self.on_parting: Callable[[], None] = lambda: None
+        self._interrupts = _Interrupts()
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         try:
             if error is not None:
-                self._tell(error)
+                self.tell(error)
             else:
                 self._close()
         finally:
-            if self._phase == "parting":
-                self._reunite()
-            self._last = None
-            if torch.get_num_threads() != self._threads:
-                torch.set_num_threads(self._threads)
+            self._interrupts.release()
+            if self.has_failed:
+                self.on_parting()
 
-    def _close(self) -> None:
-        """A last all-reduce, so that a late fault still finds the others waiting."""
-        try:
-            self.sum(Topic.END, torch.empty(0))
-        except BaseException as error:
-            self._tell(error)
-            raise
+    def meet(self, given: dict[str, Any], progress: Any, device: torch.device) -> list[Any]:
+        """Check that all ranks were `given` the same. Return the `progress` of each."""
+        self._wire = Wire(self.group, device)
+        with self._interrupts.deferred():
+            self._phase = "over"  # Whatever is wrong in here, every rank sees it.
+            reports = self._run(self._wire.gather, (given, progress))
+            _raise_for_faults(reports)
+            _check_alike([other for other, _ in reports])
+            self._phase = "solving"
+        return [progress for _, progress in reports]
 
-    def _tell(self, error: BaseException) -> None:
+    def sum(self, topic: str, *numbers: float) -> list[float]:
+        """The totals of a few numbers or flags. Ranks that differ in `topic` are out of step."""
+        with self._interrupts.deferred():
+            return self._call_roll(topic, numbers, torch.add)
+
+    def max(self, topic: str, *numbers: float) -> list[float]:
+        with self._interrupts.deferred():
+            return self._call_roll(topic, numbers, torch.maximum)
+
+    def any(self, topic: str, flag: bool) -> bool:
+        return bool(self.sum(topic, flag)[0])
+
+    def sum_vector(self, topic: str, vector: Tensor) -> Tensor:
+        return self._exchange(topic, self._wire.reduce, vector, torch.add)
+
+    def swap(
+        self, topic: str, sent: Mapping[int, Tensor], lengths: Mapping[int, int], like: Tensor
+    ) -> dict[int, Tensor]:
+        return self._exchange(topic, self._wire.swap, sent, lengths, like)
+
+    def gather(self, topic: str, report: Any) -> list[Any]:
+        return self._exchange(topic, self._wire.gather, report)
+
+    def deal(self, topic: str, parcels: Mapping[int, Any]) -> dict[int, Any]:
+        return self._exchange(topic, self._wire.deal, parcels)
+
+    def tell(self, error: BaseException) -> None:
         """Let the other ranks know of this one's exception, unless they do already."""
         text = f"{type(error).__name__}: {error}"
         try:
-            if self._phase == "opening":
-                self._gather(text)
-            elif self._phase == "solving":
-                # Ctrl-C during a collective is raised just after it, before its flag was read.
-                topic, message = self._last or (None, self._blank())
-                if not message[_FAULT]:
-                    if topic == Topic.END:
-                        return
-                    message = self._blank()
-                    message[_FAULT] = 1
-                    self._run(dist.all_reduce, message)
-                self._exchange_faults(text)
+            with self._interrupts.deferred():
+                if self._phase == "opening":
+                    self._phase = "over"
+                    self._run(self._wire.gather, text)
+                elif self._phase == "solving":
+                    self._reduce([1], torch.add)
+                    self._part(text)
         except RuntimeError as failure:
             error.add_note(f"The other ranks could not be told: {failure}")
 
-    def _exchange_faults(self, text: str | None) -> list[Any]:
-        with _interrupts_deferred():
-            self._phase, self.has_failed = "parting", True
-            return self._gather(text)
+    def _exchange(self, topic: str, operation: Callable[..., Any], *arguments: Any) -> Any:
+        with self._interrupts.deferred():
+            self._call_roll(topic, (), torch.add)
+            return self._run(operation, *arguments)
 
-    def _reunite(self) -> None:
-        """End at one point. The rank that raised may have missed the last accepted step."""
-        x = self._variables.read()
-        with suppress(RuntimeError):  # The exception that is on its way says more.
-            self._run(dist.broadcast, x, group_src=0)
-            self._variables.write(x)
-
-    def _blank(self) -> Tensor:
-        size, device = _VECTOR + self.capacity, self._variables.device
-        return torch.zeros(size, dtype=torch.float64, device=device)
-
-    def _gather(self, report: Any) -> list[Any]:
-        reports = [None] * self.size
-        self._run(dist.all_gather_object, reports, report)
-        return reports
-
-    def _run(self, collective: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
-        try:
-            collective(*args, group=self.group, **kwargs)
-        except RuntimeError as error:
-            self._phase, self.has_failed = "over", True
-            self._hang_up()
+    def _call_roll(self, topic: str, numbers: Sequence[float], combine: Any) -> list[float]:
+        if self._phase == "over":
+            raise RuntimeError("the ranks of the process_group have parted")
+        tag = zlib.crc32(topic.encode())
+        fault, highest, lowest, *totals = self._reduce([0, tag, -tag, *numbers], combine)
+        if fault:
+            _raise_for_faults(self._part(None))
+        if highest != -lowest:
+            self._part(None)
             raise RuntimeError(
-                "a rank of the process_group has died or does not answer. The parameters hold the "
-                f"last accepted point: save them, and start the job again. The cause: {error}"
+                "the ranks no longer take the same steps. Run them with the same releases of torch "
+                "and torch_psqn."
+            )
+        return totals[: len(numbers)]
+
+    def _reduce(self, numbers: list[float], combine: Any) -> list[float]:
+        padded = numbers + [0] * (_HEAD + _NUMBERS - len(numbers))
+        message = torch.tensor(padded, dtype=torch.float64, device="cpu")
+        return self._run(self._wire.reduce, message, partial(_merged, combine)).tolist()
+
+    def _part(self, text: str | None) -> list[Any]:
+        """Exchange the texts of the exceptions, and end at one point."""
+        is_first, self._phase, self.has_failed = self._phase == "solving", "parting", True
+        try:
+            reports = self._run(self._wire.gather, text)
+            if is_first:
+                with suppress(RuntimeError):  # The exception that is on its way says more.
+                    self.on_fault()
+            return reports
+        finally:
+            self._phase = "over"
+
+    def _close(self) -> None:
+        """A last roll call, so that a late fault still finds the others waiting."""
+        try:
+            with self._interrupts.deferred():
+                self._call_roll("end", (), torch.add)
+                self._phase = "over"
+        except BaseException as error:
+            self.tell(error)
+            raise
+
+    def _run(self, operation: Callable[..., Any], *arguments: Any) -> Any:
+        """An exchange that breaks off leaves messages under way, so the group is of no more use."""
+        try:
+            return operation(*arguments)
+        except BaseException as error:
+            self._phase, self.has_failed = "over", True
+            self._wire.hang_up()
+            if not isinstance(error, RuntimeError):
+                raise
+            raise RuntimeError(
+                "a rank of the process_group has died or does not answer. The parameters hold an "
+                f"accepted point: save them, and start the job again. The cause: {error}"
             ) from error
 
-    def _hang_up(self) -> None:
-        """Free the ranks that wait for this one: gloo hangs up when a wait expires."""
-        if "gloo" not in dist.get_backend_config(self.group):
-            return
-        for peer in set(range(self.size)) - {self.rank}:
-            with suppress(RuntimeError):
-                waiting = dist.irecv(torch.empty(1, device="cpu"), group=self.group, group_src=peer)
-                if waiting is not None:
-                    waiting.wait(timedelta(milliseconds=1))
+
+def _merged(combine: Any, first: Tensor, second: Tensor) -> Tensor:
+    merged = combine(first, second)
+    merged[:_HEAD] = torch.maximum(first, second)[:_HEAD]
+    return merged
 
 
 def _raise_for_faults(reports: list[Any]) -> None:
@@ -240,25 +236,36 @@ def _check_alike(given: list[dict[str, Any]]) -> None:
                 raise ValueError(f"ranks 0 and {rank} differ in their {name}{shown}. {remedy}")
 
 
-@contextmanager
-def _interrupts_deferred() -> Iterator[None]:
-    """A gather of objects is two collectives, and a rank must not leave between them."""
-    handler = signal.getsignal(signal.SIGINT)
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    caught = []
-    signal.signal(signal.SIGINT, lambda *arguments: caught.append(arguments))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if caught:
-            handler(*caught[0])
+class _Interrupts:
+    """Holds Ctrl-C back during an exchange, which a rank must not leave halfway."""
 
+    def __init__(self) -> None:
+        self._depth = 0
+        self._caught: tuple[Any, ...] | None = None
+        self._handler: Any = signal.getsignal(signal.SIGINT)
+        self._is_installed = (
+            callable(self._handler) and threading.current_thread() is threading.main_thread()
+        )
+        if self._is_installed:
+            signal.signal(signal.SIGINT, self._catch)
 
-def _digest(vectors: Sequence[Tensor]) -> str:
-    digest = hashlib.sha256()
-    for vector in vectors:
-        digest.update((vector + 0.0).numpy(force=True).data)  # Adding makes -0 and 0 alike.
-    return digest.hexdigest()
+    def _catch(self, *arguments: Any) -> None:
+        if self._depth:
+            self._caught = arguments
+        else:
+            self._handler(*arguments)
+
+    @contextmanager
+    def deferred(self) -> Iterator[None]:
+        self._depth += 1
+        try:
+            yield
+        finally:
+            self._depth -= 1
+            if self._caught is not None and not self._depth:
+                arguments, self._caught = self._caught, None
+                self._handler(*arguments)
+
+    def release(self) -> None:
+        if self._is_installed and signal.getsignal(signal.SIGINT) == self._catch:
+            signal.signal(signal.SIGINT, self._handler)

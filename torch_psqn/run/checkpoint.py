@@ -17,6 +17,8 @@ from torch import Tensor
 
 from ..closure.fingerprint import is_same_layout, layout_of, ops_of, wiring_of
 from ..closure.objective import Counts
+from ..distributed.saving import saved_part
+from ..distributed.spread import Spread
 from ..options import Options
 from ..result import Iteration, Result
 from ..solver.bounds import Box
@@ -31,6 +33,8 @@ _log = logging.getLogger("torch_psqn")
 
 def plain(data: Any) -> Any:
     """A copy of nested data in builtin types and tensors alone."""
+    if isinstance(data, Spread):
+        data = saved_part(data)
     if isinstance(data, dict):
         return {key: plain(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
@@ -116,6 +120,7 @@ def resume(run: Run, parameters: list[Tensor]) -> None:
         )
     fits = is_same_task and is_same_layout(now["layout"], saved["layout"])
     run.objective.load_model(saved["model"] if fits else None)
+    saved = run.objective.as_loaded(saved)
     is_rewired = is_comparable and saved["wiring"] != now["wiring"]
     if run.objective.anywhere(not fits or is_rewired or saved["solver"] is None):
         _log.info("the problem has changed since the state_dict was saved")

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from ..distributed.shared_model import SharedModel
+from ..distributed.shared_preconditioning import SharedPreconditioning
 from ..options import Options
 from ..solver.bending import Bending
 from ..solver.damping import Damping
@@ -28,6 +30,10 @@ class _Recipe(NamedTuple):
         name = self.options.preconditioner
         if name == "auto" and self.options.is_quasi_newton and not model.is_invertible:
             name = "none"  # As in the paper.
+        if isinstance(model, SharedModel) and model.has_matrix and name not in ("none", "jacobi"):
+            return SharedPreconditioning(
+                model, name, self.objective.native, self.options.memory_budget
+            )
         return Preconditioning(model, name, self.objective.native, self.options.memory_budget)
 
     def strategy(self, linear: LinearSolver, point: Point, stopping: Stopping) -> Strategy:

@@ -89,6 +89,7 @@ class Run:
             self._meet(self.team, box, options)
         self._values_before = self.journal.counts.values
         point, may_differ = self.objective.look(x if box is None else box.project(x))
+        box = self.objective.as_solved(box)
         _check_start(point, box, must_be_finite)
         is_new_model = self.objective.stand_at(point)
         solver, was_intact, self._completed = self.solver, self.is_intact, None
@@ -108,7 +109,8 @@ class Run:
     def _meet(self, team: Team, box: Box | None, options: Options) -> None:
         journal = self.journal
         progress = journal.nit, astuple(journal.counts), self.solver is None, journal.saved is None
-        reported = team.meet(self.closure.variables, box, options, progress)
+        assert isinstance(self.objective, SharedObjective)
+        reported = self.objective.meet(box, options, progress)
         if team.has_failed or len(set(reported)) > 1:
             # The ranks' copies of the solver may differ, so all begin anew from the common point.
             self.solver = journal.saved = None
@@ -177,9 +179,10 @@ class Run:
 
     def result(self) -> Result:
         solver, journal, objective = self.started, self.journal, self.objective
+        point = objective.as_given(solver.point)
         return Result(
-            x=self._shaped(solver.point.x),
-            fun=solver.point.value,
+            x=self._shaped(point.x),
+            fun=point.value,
             grad_norm=solver.grad_norm,
             success=self.stop.status in ("converged", "target"),
             status=self.stop.status,
@@ -190,7 +193,7 @@ class Run:
             nhev=journal.counts.products,
             method=objective.method,
             models=objective.own_model.names,
-            preconditioner=objective.preconditioner_name(solver.preconditioner),
+            preconditioner=solver.preconditioner,
             history=list(journal.history),
         )
 
