@@ -12,6 +12,7 @@ from torch_psqn.devices import widest_float
 from torch_psqn.linear.cudss import cudss_obstacle
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
+pytest.register_assert_rewrite("on_both")
 
 
 def pytest_addoption(parser):

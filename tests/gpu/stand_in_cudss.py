@@ -64,7 +64,7 @@ class DirectSolver:
         stand_in_device.state.synchronisations += 1
         self._is_planned = True
         memory = np.zeros((), advanced.memory_estimates_dtype).view(np.recarray)
-        memory.permanent_device_memory = 5 * self._parts[0].nbytes
+        memory.permanent_device_memory = 2 * self._parts[0].nbytes
         memory.peak_device_memory = 10 * self._parts[0].nbytes
         return SimpleNamespace(memory_estimates=memory)
 

@@ -74,7 +74,7 @@ def test_it_synchronises_at_most_once_in_ten_iterations(device, counting, radius
     assert 0 < counts.synchronisations <= found.iterations / 10
 
 
-def test_with_a_preconditioner_that_waits_anyway_no_product_is_wasted(device):
+def test_without_running_ahead_no_product_is_wasted(device):
     problem = string(60, 0.5), torch.arange(60, dtype=F64).square().sin()
     found, made = solve(*problem, device, tolerance=1e-8, runs_ahead=False)
     assert made == found.iterations

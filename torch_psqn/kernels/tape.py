@@ -8,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..devices import is_repeatable
 from . import backend
 
 # In the order of Op in csrc/tape/operations.h.
@@ -66,7 +67,7 @@ class TapeKernel:
         if slots is not None and slots.shape != (self._outputs, self._count):
             expected = [self._outputs, self._count]
             raise ValueError(f"slots must have shape {expected}, not {list(slots.shape)}")
-        self._dtype, self._device = dtype, index.device
+        self._dtype, self._device, self._slots = dtype, index.device, slots
         self._native = backend.load("tape")
         self._kernel = self._native.Kernel(
             *(torch.from_numpy(part.copy()) for part in (tape.code, tape.literals, tape.outputs)),
@@ -100,7 +101,11 @@ class TapeKernel:
 
     def scatter(self, z: Tensor, data: Tensor, scalars: Tensor, out: Tensor) -> None:
         """Add output j of element e to `out[slots[j, e]]`. `out` must not overlap an input."""
-        self._run(self._native.Mode.scatter, z, data, scalars, out)
+        if self._cuda and self._slots is not None and is_repeatable(self._device):
+            # The kernel's atomic sums come in any order. torch then sorts instead.
+            out.index_add_(0, self._slots.T.flatten(), self.store(z, data, scalars).flatten())
+        else:
+            self._run(self._native.Mode.scatter, z, data, scalars, out)
 
     def _run(self, mode: object, z: Tensor, data: Tensor, scalars: Tensor, out: Tensor) -> None:
         if data.ndim != 2 or data.shape[1] != self._count:

@@ -14,8 +14,8 @@ from torch import Tensor
 from ..kernels import backend
 from ..kernels.sparse import Pattern
 from .preconditioner import in_iterations
-from .rslab_ldlt import sparse_work
 
+NOT_INSTALLED = "nvmath-python is not installed"
 # nvmath times each call, and so waits for the GPU, if its logger takes INFO.
 _log = logging.getLogger("torch_psqn.cudss")
 _log.setLevel(logging.WARNING)
@@ -54,11 +54,12 @@ class Cudss:
         self._solver.factorization_config.pivot_eps = torch.finfo(dtype).eps
         memory = self._solver.plan().memory_estimates
         self.peak_bytes = int(memory.peak_device_memory)
-        # As on the CPU, for want of measurements: the factor's columns are taken to be alike.
+        # The weights are SparseLdlt's, for want of measurements, with all columns taken alike.
         entries = int(memory.permanent_device_memory) / dtype.itemsize
-        works = sparse_work(pattern.size, entries, entries**2 / pattern.size)
+        multiply_adds = entries**2 / pattern.size
         self.name = "cudss"
-        self.cost, self.solve_cost = (in_iterations(work, pattern) for work in works)
+        self.cost = in_iterations(20_000 + 1.5 * entries + multiply_adds / 30, pattern)
+        self.solve_cost = in_iterations(10_000 + 0.6 * entries + 8 * pattern.size, pattern)
 
     def factor(self, values: Tensor) -> bool:
         self._scales = None
@@ -102,7 +103,7 @@ def cudss_obstacle(device: torch.device) -> str | None:
     if not backend.is_cuda(device):
         return "it needs a CUDA device"
     if importlib.util.find_spec("nvmath") is None:
-        return "nvmath-python is not installed"
+        return NOT_INSTALLED
     try:
         _self_check(device)
     except Exception as error:  # However it fails, the host can still factorise.

@@ -82,8 +82,16 @@ class Preconditioning:
             return run(precondition=jacobi, has_patience=lambda it: it.iterations < 100).step
         apply = partial(self._apply, system)
         return run(
-            precondition=apply, expect_exact=True, has_patience=lambda it: it.iterations < 6
+            precondition=apply,
+            expect_exact=True,
+            runs_ahead=self._runs_ahead,
+            has_patience=lambda it: it.iterations < 6,
         ).step
+
+    @property
+    def _runs_ahead(self) -> bool:
+        """A factor needs few iterations, and to waste one costs more than to wait for a device."""
+        return isinstance(self._strong, BlockJacobi | Multigrid)
 
     def is_definite(self, system: System) -> bool | None:
         """Factorises, unless that is done or a solve would not. The factor serves later solves."""
@@ -105,7 +113,7 @@ class Preconditioning:
     def _solve_strongly(
         self, run: partial[Solution], system: System, strong: Preconditioner
     ) -> Solution:
-        run = partial(run, precondition=partial(self._apply, system))
+        run = partial(run, precondition=partial(self._apply, system), runs_ahead=self._runs_ahead)
         if self.is_exact_for(system):
             return run(expect_exact=True)
         per_iteration, wasted = 1 + strong.solve_cost, 0
@@ -141,7 +149,7 @@ class Preconditioning:
             return math.inf
         if self._choice != "auto" or len(like) <= _SMALL_SIZE:
             return 0
-        if like.device.type != "cpu" or is_dense:
+        if is_dense:
             return math.inf
         if ledger.estimate is None:
             ledger.estimate = estimated_factor_cost(self._model.pattern())
