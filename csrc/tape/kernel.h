@@ -54,6 +54,7 @@ class Kernel {
                   z.checked<const T>("z", extents_.size, device_),
                   data.checked<const T>("data", data_rows * count, device_),
                   scalars.checked<const T>("scalars", scalars.size, device_),
+                  scalars.size,
                   nullptr,
                   nullptr};
     if (mode == Mode::sums)

@@ -5,6 +5,7 @@
 #include <cstdint>
 
 #include "common/host_device.h"
+#include "tape/special.h"
 
 // X(name, operands, value). The expressions of the first list also serve SIMD vectors.
 #define PSQN_ARITHMETIC(X) \
@@ -45,8 +46,17 @@
   X(acosh, 1, std::acosh(a))    \
   X(atanh, 1, std::atanh(a))    \
   X(erf, 1, std::erf(a))        \
+  X(erfc, 1, std::erfc(a))      \
   X(atan2, 2, std::atan2(a, b)) \
   X(pow, 2, std::pow(a, b))
+
+// These run one element at a time.
+#define PSQN_SPECIAL_FUNCTIONS(X)     \
+  X(lgamma, 1, special::log_gamma(a)) \
+  X(erfcx, 1, special::erfcx(a))      \
+  X(erfinv, 1, special::erfinv(a))    \
+  X(erfcinv, 1, special::erfcinv(a))  \
+  X(polygamma, 2, special::polygamma(a, b))
 
 // Only the tape compiler makes these.
 #define PSQN_FUSED_ARITHMETIC(X) \
@@ -56,7 +66,8 @@
   X(fnma, 3, c - a * b)          \
   X(fnms, 3, -a * b - c)
 
-#define PSQN_FUNCTIONS(X) PSQN_SIMPLE_FUNCTIONS(X) PSQN_TRANSCENDENTALS(X)
+#define PSQN_FUNCTIONS(X) \
+  PSQN_SIMPLE_FUNCTIONS(X) PSQN_TRANSCENDENTALS(X) PSQN_SPECIAL_FUNCTIONS(X)
 #define PSQN_MATHS(X) PSQN_ARITHMETIC(X) PSQN_FUNCTIONS(X) PSQN_FUSED_ARITHMETIC(X)
 
 namespace psqn {
@@ -67,6 +78,8 @@ enum class Op : std::uint8_t {
   data,
   scalar,
   literal,
+  lookup,
+  copy,
 #define X(name, operands, value) name,
   PSQN_MATHS(X)
 #undef X
@@ -83,6 +96,9 @@ constexpr int operand_count(Op op) {
     return operands;
     PSQN_MATHS(X)
 #undef X
+    case Op::lookup:
+      return 2;
+    case Op::copy:
     case Op::broadcast:
     case Op::output:
       return 1;
@@ -112,6 +128,23 @@ PSQN_HOST_DEVICE T apply(Op op, T a, T b, T c) {
     default:
       return a;
   }
+}
+
+// A table lies among the scalars. Its header holds its start, in blocks, and its two extents:
+// numbers that float32 holds exactly even if the table has more than 2^24 entries.
+inline constexpr int kTableBlock = 64, kTableHeader = 3;
+
+// Entry (row, column) of the table whose header is at `header`, or NaN outside it.
+template <typename T>
+PSQN_HOST_DEVICE T look_up(const T* scalars, std::int64_t size, std::int64_t header, T row,
+                           T column) {
+  constexpr T kLimit = 1 << 30;
+  const T start = scalars[header], height = scalars[header + 1], width = scalars[header + 2];
+  if (!(start >= 0 && start < kLimit && height < kLimit && width < kLimit)) return T(NAN);
+  if (!(row >= 0 && row < height && column >= 0 && column < width)) return T(NAN);
+  const std::int64_t place = std::int64_t(start) * kTableBlock +
+                             std::int64_t(row) * std::int64_t(width) + std::int64_t(column);
+  return place < size ? scalars[place] : T(NAN);
 }
 
 }  // namespace psqn

@@ -35,6 +35,7 @@ enum class Form : std::uint8_t {
 #undef X
   variable,  // target = z[index[a]]
   data,      // target = data[a]
+  lookup,    // target = entry (register a, register b) of the table whose header is scalar c.
   output,    // Register a is output b.
   end,
 #define X(name, operands, value) name,
@@ -112,7 +113,8 @@ struct Job {
   const std::int32_t* slots;
   const T* z;
   const T* data;
-  const T* scalars;
+  const T* scalars;  // And after them the tables.
+  std::int64_t scalar_count;
   T* out;        // For store and scatter.
   double* sums;  // For sums, which adds to it.
 };

@@ -37,6 +37,10 @@ PSQN_HOST_DEVICE void run_element(const Instruction* body, const T* uniforms, co
       case Form::data:
         result = job.data[instruction.operand(0) * job.count + element];
         break;
+      case Form::lookup:
+        result = look_up(job.scalars, job.scalar_count, instruction.operand(2), read(Source::R, 0),
+                         read(Source::R, 1));
+        break;
       case Form::output:
         write(instruction.operand(1), read(Source::R, 0));
         continue;

@@ -1,14 +1,24 @@
 import numpy as np
 import pytest
 import torch
+from scipy import special
 
-from torch_psqn.kernels.tape import OPCODES, Tape, TapeKernel, evaluate_with_torch, self_check
+from torch_psqn.kernels.tape import (
+    OPCODES,
+    TABLE_HEADER,
+    Tape,
+    TapeKernel,
+    evaluate_with_torch,
+    self_check,
+    with_tables,
+)
 
 native = pytest.importorskip("torch_psqn.kernels._tape", reason="built without native kernels")
 
 BINARY = ["add", "sub", "mul", "div", "min", "max", "lt", "le", "eq", "atan2", "pow"]
 LEAVES = ["variable", "data", "scalar", "literal"]
-UNARY = [name for name in OPCODES if name not in [*LEAVES, *BINARY, "select"]]
+SPECIAL = ["lgamma", "erfcx", "erfinv", "erfcinv", "polygamma"]
+UNARY = [name for name in OPCODES if name not in [*LEAVES, *BINARY, *SPECIAL, "select", "lookup"]]
 dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 
 
@@ -125,6 +135,47 @@ def test_special_values_behave_as_in_torch(simd, dtype):
     for name in [*UNARY, *BINARY, "select"]:
         found, exact = apply_to_columns(name, *columns[: operand_count(name)])
         torch.testing.assert_close(found, exact, equal_nan=True, msg=name)
+
+
+@dtypes
+@pytest.mark.parametrize("count", [2, 400])
+def test_special_functions_match_scipy(dtype, count):
+    ramp = np.linspace(0, 1, count)
+    wide, unit = 10 ** (12 * ramp - 6), 10 ** (-30 * ramp**3)
+    cases = [
+        ("lgamma", special.gammaln, [wide, -0.5 - np.floor(9 * ramp)]),
+        ("erfcx", special.erfcx, [wide, -3 * ramp]),
+        ("erfinv", special.erfinv, [unit, 2 * ramp - 1]),
+        ("erfcinv", special.erfcinv, [unit, 2 * ramp]),
+    ]
+    cases += [
+        ("polygamma", special.polygamma, [wide, -0.3 - np.floor(9 * ramp)], order)
+        for order in range(5)
+    ]
+    for name, exact, ranges, *order in cases:
+        for x in ranges:
+            columns = [torch.full((count,), k, dtype=dtype) for k in order]
+            columns.append(torch.tensor(x, dtype=dtype))
+            found, _ = apply_to_columns(name, *columns)
+            expected = torch.tensor(exact(*order, columns[-1].double().numpy())).to(dtype)
+            limit = 100 * torch.finfo(dtype).eps
+            floor = limit if name in ("lgamma", "erfcinv") or order == [0] else 0
+            torch.testing.assert_close(found[:, 0], expected, rtol=limit, atol=floor)
+
+
+@dtypes
+@pytest.mark.parametrize("count", [2, 9])
+def test_a_lookup_is_nan_outside_its_table(dtype, count):
+    tables = [np.ones((1, 70)), np.arange(6.0).reshape(2, 3)]
+    scalars = torch.tensor(with_tables([7.0], tables), dtype=dtype)
+    rows, columns = [1, 2, 0, 0, -1, 0, 1e30, np.nan, 1], [2, 0, 1, 3, 0, -1, 0, 0, np.inf]
+    data = torch.tensor([rows[:count], columns[:count]], dtype=dtype)
+    tape = make_tape([("data", 0), ("data", 1), ("lookup", 0, 1, TABLE_HEADER)], [2])
+    kernel = TapeKernel(tape, torch.empty(0, count, dtype=torch.int32), 0, dtype)
+    found = kernel.store(data.new_empty(0), data, scalars)[:, 0]
+    assert found.nan_to_num(-1).tolist() == [5, -1, 1, -1, -1, -1, -1, -1, -1][:count]
+    with pytest.raises(ValueError, match="past the end of scalars"):
+        kernel.store(data.new_empty(0), data, scalars[:5])
 
 
 def test_the_scalar_path_that_cuda_shares_knows_every_function():

@@ -208,6 +208,10 @@ class Tracker:
         if not error <= allowed:
             nearby = loss.gradient(_nudged(x, 300 * eps))
             allowed += float((nearby - gradient).nan_to_num().abs().max())
+        if not error <= allowed and any(elements.group.tables for elements in loss.groups):
+            # An image's slope jumps at each pixel, and round-off picks the side for every sample.
+            jumps = loss.gradient(_nudged(x, 300 * eps)) - loss.gradient(_nudged(x, -300 * eps))
+            allowed += 10 * float(jumps.nan_to_num().abs().max())
         return error <= allowed
 
     def _leak_comes_back(self, loss: SplitLoss, x: Tensor) -> bool:

@@ -5,6 +5,8 @@ import math
 from ..structure.graph.program import COMPARISONS, Formula, Program
 
 _UNROLLED_POWER = 64
+_ERF_SLOPE = 2 / math.sqrt(math.pi)
+_WITHOUT_CURVATURE = ("select", "min", "max", "lookup", "frozen", "surrogate", *COMPARISONS)
 
 
 class Arithmetic(Program):
@@ -86,7 +88,7 @@ class Arithmetic(Program):
         """The row's partial derivative in each of its arguments. Not for `select`."""
         op, args, _ = self.rows[number]
         if len(args) == 1:
-            return (self._slope(op, args[0], number),)
+            return (self._slope(number),)
         a, b = args
         match op:
             case "add":
@@ -104,7 +106,9 @@ class Arithmetic(Program):
                 return self.mul(b, norm), self.neg(self.mul(a, norm))
             case "pow":
                 return self._slopes_of_power(a, b, number)
-        return self.zero, self.zero  # A comparison.
+            case "surrogate":
+                return self.zero, self.one
+        return self.zero, self.zero  # A comparison or a lookup.
 
     def _slopes_of_power(self, base: int, exponent: int, result: int) -> tuple[int, int]:
         if self.rows[exponent].op == "literal":
@@ -114,7 +118,8 @@ class Arithmetic(Program):
         logarithm = self.of("log", self.of("select", base, base, self.one))
         return self.of("select", exponent, lower, self.zero), self.mul(result, logarithm)
 
-    def _slope(self, op: str, x: int, y: int) -> int:
+    def _slope(self, y: int) -> int:
+        op, (x,), detail = self.rows[y]
         one = self.one
         match op:
             case "neg":
@@ -154,15 +159,23 @@ class Arithmetic(Program):
                 return self.power(self.add(self.mul(x, x), one), -0.5)
             case "acosh":
                 return self.power(self.of("sub", self.mul(x, x), one), -0.5)
-            case "erf":
-                return self.scale(2 / math.sqrt(math.pi), self.of("exp", self.neg(self.mul(x, x))))
-        assert op in ("sign", "floor"), op
+            case "erf" | "erfc":
+                bell = self.of("exp", self.neg(self.mul(x, x)))
+                return self.scale(_ERF_SLOPE if op == "erf" else -_ERF_SLOPE, bell)
+            case "erfinv" | "erfcinv":
+                growth = self.of("exp", self.mul(y, y))
+                return self.scale((1 if op == "erfinv" else -1) / _ERF_SLOPE, growth)
+            case "erfcx":
+                return self.of("sub", self.scale(2, self.mul(x, y)), self.literal(_ERF_SLOPE))
+            case "lgamma" | "polygamma":
+                return self.emit("polygamma", (x,), 0 if detail is None else detail + 1)
+        assert op in ("sign", "floor", "frozen"), op
         return self.zero
 
     def curvatures(self, number: int) -> list[tuple[int, int, int]]:
         """The row's second derivatives, as (argument, argument, row), each pair once."""
         op, args, _ = self.rows[number]
-        if self.is_linear(number) or op in ("select", "min", "max", *COMPARISONS):
+        if self.is_linear(number) or op in _WITHOUT_CURVATURE:
             return []
         if len(args) == 1:
             return [(args[0], args[0], self._curvature(op, args[0], number))]
@@ -193,7 +206,7 @@ class Arithmetic(Program):
         return self.of("select", factor, in_a, self.zero), mixed, self.mul(by_b, logarithm)
 
     def _curvature(self, op: str, x: int, y: int) -> int:
-        slope = self._slope(op, x, y)
+        slope = self._slope(y)
         squared = self.mul(slope, slope)
         match op:
             case "square":
@@ -216,7 +229,13 @@ class Arithmetic(Program):
                 return self.neg(self.mul(x, self.mul(slope, squared)))
             case "atan" | "atanh":
                 return self.scale(2 if op == "atanh" else -2, self.mul(x, squared))
-            case "erf":
+            case "erf" | "erfc":
                 return self.scale(-2, self.mul(x, slope))
+            case "erfinv" | "erfcinv":
+                return self.scale(2, self.mul(y, squared))
+            case "erfcx":
+                return self.scale(2, self.add(y, self.mul(x, slope)))
+            case "lgamma" | "polygamma":
+                return self._slope(slope)
         assert op in ("abs", "sign", "floor"), op
         return self.zero

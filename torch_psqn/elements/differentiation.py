@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache, partial, reduce
 from ..structure.graph.program import COMPARISONS, Formula
 from ..structure.split.least_squares import find_products
 from .arithmetic import Arithmetic
+from .tapes import Encoding
 
 # Entries of a symmetric matrix by (slot, slot) in order.
 Entries = dict[tuple[int, int], int]
@@ -13,8 +14,13 @@ Entries = dict[tuple[int, int], int]
 Edge = tuple[int, Callable[[int], int]]
 
 
-@lru_cache(maxsize=256)
 def derivatives_of(formula: Formula) -> "Derivatives":
+    # A formula with tables never comes again, and would keep them alive.
+    return Derivatives(formula) if formula.tables() else _remembered(formula)
+
+
+@lru_cache(maxsize=256)
+def _remembered(formula: Formula) -> "Derivatives":
     return Derivatives(formula)
 
 
@@ -37,6 +43,10 @@ class Derivatives:
         self.gradient = [program.zero] * self.n_slots
         for row, slot in self.slot_of.items():
             self.gradient[slot] = self.adjoints.get(row, program.zero)
+
+    @cached_property
+    def encoding(self) -> Encoding:
+        return Encoding(self.program, self._formula.tables())
 
     def direction(self, slot: int) -> int:
         """A row that reads a second vector where this slot reads z. See `Elements.runner`."""

@@ -3,18 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..kernels.tape import OPCODES, Tape, TapeKernel
-from ..structure.graph.positions import Array, Interner
-from ..structure.graph.program import Program
+from ..kernels.tape import TapeKernel, with_tables
 from ..structure.split.group import Group
 from .interface import Assembler, Curvature, Elements, Runner, Scatterer, joined
-
-# For each data column, the kind of leaf that reads it and its number there.
-Layout = list[tuple[str, int]]
+from .tapes import packed
 
 
 class NativeElements(Elements):
@@ -23,7 +18,6 @@ class NativeElements(Elements):
 
     def __init__(self, group: Group, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__(group, dtype, device)
-        self._tapes: dict[Any, Tape] = {}  # Shared with subsets.
         self.load()
         self._bind()
 
@@ -36,12 +30,13 @@ class NativeElements(Elements):
         self._bind()
 
     def load(self) -> None:
-        self._layout, columns, scalars = _pack(self.group.data())
+        self._layout, columns, scalars = packed(self.group.data())
         data = torch.empty((len(columns), self.group.n_elements), dtype=self.dtype, device="cpu")
         for row, column in zip(data.numpy(), columns, strict=True):
             row[:] = column
         device = self.index.device
-        self._constants = data.to(device), torch.tensor(scalars, dtype=self.dtype, device=device)
+        numbers = with_tables(scalars, [table.values for table in self.group.tables])
+        self._constants = data.to(device), torch.from_numpy(numbers).to(device, self.dtype)
 
     def value(self, z: Tensor) -> Tensor:
         return self._value().sums(z, *self._constants)
@@ -86,49 +81,13 @@ class NativeElements(Elements):
 
         def kernel() -> TapeKernel:
             if compiled[0] != self._layout:
-                key = tuple(outputs), tuple(self._layout)
-                if key not in self._tapes:
-                    self._tapes[key] = _tape(self.derivatives.program, outputs, self._layout)
+                tape = self.derivatives.encoding.tape(outputs, self._layout)
                 index = self._index_with_direction() if directed else self.index
                 size = (self.group.size + 1) * (1 + directed)
                 compiled[:] = (
                     self._layout,
-                    TapeKernel(self._tapes[key], index, size, self.dtype, slots, out_size),
+                    TapeKernel(tape, index, size, self.dtype, slots, out_size),
                 )
             return compiled[1]
 
         return kernel
-
-
-def _pack(columns: list[Array]) -> tuple[Layout, list[Array], list[float]]:
-    """Store equal columns once and uniform ones as a number: memory traffic limits the speed."""
-    layout: Layout = []
-    distinct: dict[object, tuple[int, Array]] = {}
-    scalars: list[float] = []
-    interner = Interner()
-    for column in columns:
-        if column[0] == column[-1] and (not column.strides[0] or (column == column[0]).all()):
-            layout.append(("scalar", len(scalars)))
-            scalars.append(float(column[0]))
-        else:
-            key = interner.intern(column)[0] if len(column) > 1 else len(layout)
-            layout.append(("data", distinct.setdefault(key, (len(distinct), column))[0]))
-    return layout, [column for _, column in distinct.values()], scalars
-
-
-def _tape(program: Program, outputs: Sequence[int], layout: Layout) -> Tape:
-    """The whole table: the kernel drops the rows that these outputs do not need."""
-    code = []
-    literals: list[float] = []
-    for op, args, detail in program.rows[: max(outputs, default=0) + 1]:
-        if op == "variable":
-            args = (detail,)
-        elif op == "data":
-            op, args = layout[detail][0], (layout[detail][1],)
-        elif op == "literal":
-            args = (len(literals),)
-            literals.append(detail)
-        elif op == "square":
-            op, args = "mul", args * 2
-        code.append((OPCODES["sqrt" if op == "root" else op], *args, 0, 0)[:4])
-    return Tape(np.array(code, np.int32), np.array(literals), np.array(outputs, np.int32))

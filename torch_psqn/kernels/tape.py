@@ -1,5 +1,6 @@
 """Scalar programs, run natively on every element of a group."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +14,15 @@ from . import backend
 
 # In the order of Op in csrc/tape/operations.h.
 _NAMES = """
-    variable data scalar literal
+    variable data scalar literal lookup copy
     add sub mul neg
     div abs sign sqrt floor min max lt le eq select
-    exp log log1p expm1 sin cos tan tanh sinh cosh asin acos atan asinh acosh atanh erf atan2 pow
+    exp log log1p expm1 sin cos tan tanh sinh cosh asin acos atan asinh acosh atanh erf erfc
+    atan2 pow lgamma erfcx erfinv erfcinv polygamma
 """
 OPCODES: dict[str, int] = {name: opcode for opcode, name in enumerate(_NAMES.split())}
+# As kTableBlock and kTableHeader there.
+_TABLE_BLOCK, TABLE_HEADER = 64, 3
 
 # Enough threads to fill a large GPU, unless their registers would take more memory than this.
 _MAX_CUDA_THREADS = 2**17
@@ -32,12 +36,26 @@ class Tape:
     Each row of `code` is (opcode, a, b, c). Operands are earlier rows, and 0 where unused. In a
     leaf, `a` is a row of the index (`variable`) or of the data (`data`), or a position in the
     scalars (`scalar`) or in `literals` (`literal`). Comparisons give 0 or 1, and `select` is `b`
-    where `a` is not 0, else `c`. `outputs` lists the rows that are results.
+    where `a` is not 0, else `c`. `lookup` is entry (`a`, `b`) of the table whose header is at
+    position `c` of the scalars (see `with_tables`). `outputs` lists the rows that are results.
     """
 
     code: NDArray[np.int32]
     literals: NDArray[np.float64]
     outputs: NDArray[np.int32]
+
+
+def with_tables(scalars: Sequence[float], tables: Sequence[NDArray[Any]]) -> NDArray[np.float64]:
+    """What a kernel takes as `scalars`: a header for each table, the scalars, and the tables."""
+    start = TABLE_HEADER * len(tables) + len(scalars)
+    headers: list[float] = []
+    parts = []
+    for table in tables:
+        padding = -start % _TABLE_BLOCK
+        headers += (start + padding) // _TABLE_BLOCK, *table.shape
+        parts += [np.zeros(padding), table.reshape(-1)]
+        start += padding + table.size
+    return np.concatenate([[*headers, *scalars], *parts], dtype=np.float64)
 
 
 class TapeKernel:
@@ -156,7 +174,8 @@ def self_check(device: torch.device) -> None:
     for dtype in (torch.float32, torch.float64):
         z = torch.linspace(0.1, 0.9, size, dtype=dtype, device=device)
         data = torch.linspace(1.1, 1.9, count, dtype=dtype, device=device)[None]
-        inputs = (z, data, z[:1])
+        scalars = with_tables([0.1], [np.arange(6.0).reshape(2, 3)])
+        inputs = (z, data, torch.tensor(scalars, dtype=dtype, device=device))
         expected = evaluate_with_torch(tape, index, *inputs)
         kernel = TapeKernel(tape, index, size, dtype, slots, size)
         out = torch.zeros_like(z)
@@ -174,7 +193,7 @@ def self_check(device: torch.device) -> None:
 def _tape_of_every_opcode() -> Tape:
     """Return a tape that is finite for a variable in (0, 1) and a datum above 1."""
     variable, datum, scalar, literal = range(4)
-    rows = [(opcode, 0, 0, 0) for opcode in range(4)]
+    rows = [(opcode, TABLE_HEADER * (opcode == scalar), 0, 0) for opcode in range(4)]
     rows += [(OPCODES["mul"], scalar, literal, 0), (OPCODES["mul"], variable, 4, 0)]
     rows += [(OPCODES["add"], 5, datum, 0)]
     first_output = len(rows) - 1
@@ -189,7 +208,22 @@ def _tape_of_every_opcode() -> Tape:
 
 def _operand_count(name: str) -> int:
     binary = ("add", "sub", "mul", "div", "min", "max", "lt", "le", "eq", "atan2", "pow")
-    return 3 if name == "select" else 2 if name in binary else 1
+    return 3 if name == "select" else 2 if name in (*binary, "lookup", "polygamma") else 1
+
+
+def _polygamma(order: Tensor, x: Tensor) -> Tensor:
+    result = torch.full_like(x, torch.nan)
+    for known in range(5):
+        result = torch.where(order.floor() == known, torch.polygamma(known, x), result)
+    return result
+
+
+_NOT_IN_TORCH: dict[str, Callable[..., Tensor]] = {
+    "copy": torch.clone,
+    "erfcx": torch.special.erfcx,
+    "erfcinv": lambda p: torch.special.ndtri(p / 2) / -(2**0.5),
+    "polygamma": _polygamma,
+}
 
 
 def evaluate_with_torch(
@@ -207,7 +241,12 @@ def evaluate_with_torch(
         elif name == "select":
             condition, chosen, other = (values[row] for row in operands)
             value = torch.where(condition != 0, chosen, other)
+        elif name == "lookup":
+            start, _, width = scalars[operands[2] :][:TABLE_HEADER].long()
+            row, column = (values[row].long() for row in operands[:2])
+            value = scalars[start * _TABLE_BLOCK + row * width + column]
         else:
-            value = getattr(torch, name)(*(values[row] for row in operands[: _operand_count(name)]))
+            function = _NOT_IN_TORCH.get(name) or getattr(torch, name)
+            value = function(*(values[row] for row in operands[: _operand_count(name)]))
         values.append(value.to(z.dtype))
     return torch.stack([values[row] for row in tape.outputs], dim=1)

@@ -22,7 +22,7 @@ struct Node {
   Op op;
   bool uniform;
   std::array<int, 3> operands;
-  int row;  // Of the input that a leaf reads, or of the output.
+  int row;  // Of the input that a leaf reads, of a table's header, or of the output.
 
   int arity() const { return operand_count(op); }
 };

@@ -30,7 +30,7 @@ std::optional<Form> called_form(Op op) {
 #define X(name, ...) \
   case Op::name:     \
     return Form::name;
-    X(variable) X(data) X(output) PSQN_FUNCTIONS(X)
+    X(variable) X(data) X(lookup) X(output) PSQN_FUNCTIONS(X)
 #undef X
     default:
       return std::nullopt;
@@ -38,7 +38,8 @@ std::optional<Form> called_form(Op op) {
 }
 
 int cost_of(Op op) {
-  if (op == Op::variable || op == Op::output) return 10;
+  if (op == Op::variable || op == Op::lookup || op == Op::output) return 10;
+  if (op >= Op::lgamma && op <= Op::polygamma) return 400;
   if (op == Op::div || op == Op::sqrt) return 12;
   return op >= Op::exp && op <= Op::pow ? 25 : 1;
 }
@@ -65,6 +66,8 @@ class Emitter {
     if (node.op == Op::variable) cover(program_.variable_rows);
     if (node.op == Op::data) cover(program_.data_rows);
     if (node.op == Op::scalar) cover(program_.scalar_count);
+    if (node.op == Op::lookup)
+      program_.scalar_count = std::max(program_.scalar_count, node.row + kTableHeader);
     if (node.op == Op::output) cover(program_.outputs);
   }
 
@@ -113,7 +116,7 @@ class Emitter {
 
   std::array<int, 3> operand_places(const Node& node) const {
     if (node.arity() == 0) return {node.row, 0, 0};
-    std::array<int, 3> places = {};
+    std::array<int, 3> places = {0, 0, node.op == Op::lookup ? node.row : 0};
     for (int i = 0; i < node.arity(); ++i) places[i] = place_[node.operands[i]];
     return places;
   }

@@ -21,6 +21,8 @@ void check_row(const Table& table, int row) {
   if (operand_count(op) == 0)
     expect(entry[1] >= 0 && entry[1] < (op == Op::literal ? table.literal_count : kRowLimit),
            "reads a position out of range");
+  if (op == Op::lookup)
+    expect(entry[3] >= 0 && entry[3] < kRowLimit, "reads a position out of range");
 }
 
 // A node or its negative. Moving signs about in this way is exact, even for signed zeros.
@@ -58,6 +60,10 @@ class Reader {
     Signed in[3] = {};
     for (int i = 0; i < operand_count(op); ++i) in[i] = values_[entry[i + 1]];
     switch (op) {
+      case Op::lookup:  // Never uniform: the prologue has no tables.
+        return {graph_.add({op, false, {plain(in[0]), plain(in[1])}, entry[3]}), false};
+      case Op::copy:
+        return in[0];
       case Op::neg:
         return {in[0].node, !in[0].negative};
       case Op::add:

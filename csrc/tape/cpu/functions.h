@@ -4,6 +4,7 @@
 #include <dlfcn.h>
 
 #include <cstdio>
+#include <cstring>
 
 #include "tape/cpu/vector.h"
 #include "tape/operations.h"
@@ -32,6 +33,19 @@ __attribute__((noinline)) void simple_function(int width, T* target, const T* a,
   for (int first = 0; first < width; first += kLanes<T>) {
 #pragma omp simd
     for (int i = first; i < first + kLanes<T>; ++i) target[i] = apply<op>(a[i], b[i], c[i]);
+  }
+}
+
+// Neighbours often share an argument, such as a likelihood's one shape parameter.
+template <Op op, typename T>
+__attribute__((noinline)) void special_function(int width, T* target, const T* a, const T* b) {
+  const auto same = [](T u, T v) { return std::memcmp(&u, &v, sizeof u) == 0; };
+  T last_a = 0, last_b = 0, result = 0;
+  for (int i = 0; i < width; ++i) {
+    const T second = operand_count(op) > 1 ? b[i] : T();
+    if (i == 0 || !same(a[i], last_a) || !same(second, last_b))
+      result = apply<op>(last_a = a[i], last_b = second, T());
+    target[i] = result;
   }
 }
 

@@ -37,6 +37,17 @@ PSQN_HOST_DEVICE void run_inline(const Instruction& instruction, T* registers, c
 }
 
 template <int kWidth, typename T>
+__attribute__((noinline)) void run_lookup(const Instruction& instruction, T* registers,
+                                          const Job<T>& job) {
+  T* target = registers + instruction.target() * kWidth;
+  const T* rows = registers + instruction.operand(0) * kWidth;
+  const T* columns = registers + instruction.operand(1) * kWidth;
+  const std::int64_t header = instruction.operand(2);
+  for (int i = 0; i < kWidth; ++i)
+    target[i] = look_up(job.scalars, job.scalar_count, header, rows[i], columns[i]);
+}
+
+template <int kWidth, typename T>
 __attribute__((noinline)) void run_function(const Instruction& instruction, T* registers) {
   T* target = registers + instruction.target() * kWidth;
   const T* a = registers + instruction.operand(0) * kWidth;
@@ -53,6 +64,11 @@ __attribute__((noinline)) void run_function(const Instruction& instruction, T* r
     return transcendental<Op::name>(#name, kWidth, target, a, b);
     PSQN_TRANSCENDENTALS(X)
 #undef X
+#define X(name, operands, value) \
+  case Form::name:               \
+    return special_function<Op::name>(kWidth, target, a, b);
+    PSQN_SPECIAL_FUNCTIONS(X)
+#undef X
     default:
       return;
   }
@@ -66,7 +82,7 @@ void run_block(const Worker<T>& worker, std::int64_t first, int count) {
 #define X(op, a, b, c) &&op##_##a##b##c,
       PSQN_INLINE_FORMS(X)
 #undef X
-      &&variable, &&data, &&output, &&end,
+      &&variable, &&data, &&lookup, &&output, &&end,
 #define X(name, operands, value) &&function,
       PSQN_FUNCTIONS(X)
 #undef X
@@ -99,6 +115,9 @@ data:
   NEXT_AFTER_CALL;
 output:
   write_output<kWidth>(worker, at->operand(1), registers + at->operand(0) * kWidth, first, count);
+  NEXT_AFTER_CALL;
+lookup:
+  run_lookup<kWidth>(*at, registers, job);
   NEXT_AFTER_CALL;
 function:
   run_function<kWidth>(*at, registers);

@@ -40,14 +40,28 @@ def _power(exponent: float, base: Tensor) -> Tensor:
     return base**exponent
 
 
+def _surrogate(value: Tensor, model: Tensor) -> Tensor:
+    return value.detach() + (model - model.detach())
+
+
+def _lookup(table: Callable[[Tensor, Tensor], Tensor], row: Tensor, column: Tensor) -> Tensor:
+    return table(row, column)
+
+
+def _erfcinv(p: Tensor) -> Tensor:
+    return torch.special.ndtri(p / 2) * -(0.5**0.5)
+
+
 _SAME_IN_TORCH = (
     *("add", "sub", "mul", "div", "neg", "abs", "sign", "square", "sqrt", "floor", "pow"),
     *("exp", "expm1", "log", "log1p", "erf", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erfc", "erfinv", "lgamma"),
 )
 
 # The meaning of each op. A row's `detail`, if any, comes before its arguments: the exponent of
-# `power`; for `call`, a hashable function from [..., m] to [..., p]; for `pick`, one of those p.
+# `power`; for `call`, a hashable function from [..., m] to [..., p]; for `pick`, one of those p;
+# the order of `polygamma`; the `Table` of `lookup`. `frozen` has its argument's value and no
+# derivative. `surrogate` has the value of its first argument and the derivatives of its second.
 TORCH_OPS: dict[str, Callable[..., Tensor]] = {
     **{name: getattr(torch, name) for name in _SAME_IN_TORCH},
     **{name: _comparison(getattr(torch, name)) for name in COMPARISONS},
@@ -58,6 +72,12 @@ TORCH_OPS: dict[str, Callable[..., Tensor]] = {
     "power": _power,
     "call": _call,
     "pick": _pick,
+    "lookup": _lookup,
+    "frozen": torch.detach,
+    "surrogate": _surrogate,
+    "erfcx": torch.special.erfcx,
+    "erfcinv": _erfcinv,
+    "polygamma": torch.polygamma,
 }
 
 
@@ -83,7 +103,9 @@ class Program:
             number = self._numbers[key] = len(self.rows)
             self.rows.append(Row(op, args, detail))
             varies = self.varies
-            varies.append(op == "variable" or True in map(varies.__getitem__, args))
+            varies.append(
+                op == "variable" or (op != "frozen" and True in map(varies.__getitem__, args))
+            )
         return number
 
     def literal(self, number: float) -> int:
@@ -123,6 +145,9 @@ class Formula(NamedTuple):
 
     rows: tuple[Row, ...]
     outputs: tuple[int, ...]
+
+    def tables(self) -> list[Any]:
+        return list(dict.fromkeys(row.detail for row in self.rows if row.op == "lookup"))
 
     def program(self) -> Program:
         program = Program()

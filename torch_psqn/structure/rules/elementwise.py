@@ -22,7 +22,7 @@ from .registry import result_dtype, rule
 for _name in (
     *("neg", "abs", "sign", "sqrt", "floor", "exp", "expm1", "log", "log1p", "erf"),
     *("sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erfc", "erfinv", "lgamma"),
 ):
     rule(_name)(partial(pointwise, _name))
 rule("sgn")(partial(pointwise, "sign"))

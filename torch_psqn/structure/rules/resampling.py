@@ -1,10 +1,9 @@
-"""Pooling, interpolation and sampling on grids."""
+"""Pooling and interpolation on grids."""
 
 import itertools
 import math
 from collections.abc import Callable
-from functools import partial, reduce
-from operator import add, mul
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,19 +11,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..graph.nodes import Constant, Degree, Gathered, Literal, Node, UnsplittableError, pointwise
+from ..graph.nodes import Constant, Node, UnsplittableError
 from ..graph.positions import Array
 from ..graph.pullback import MAX_ENTRIES
-from ..graph.shaping import gather, segment_sum, unbind, unsqueeze, where
+from ..graph.shaping import gather, segment_sum
 from ..record.torch_internals import Op
 from .convolution import per_axis
-from .elementwise import clamp, remainder, round_to_even
 from .reductions import first_extreme
-from .registry import derived, pinned, rule
-
-_LINEAR, _NEAREST, _CUBIC = range(3)  # ATen's codes for the mode of grid_sample,
-_ZEROS, _BORDER, _REFLECTION = range(3)  # and for its padding.
-_CUBIC_SHARPNESS = -0.75
+from .registry import rule
 
 
 def _along_axis(x: Node, axis: int, apply: Callable[[Tensor], Tensor], reach: int) -> Node:
@@ -144,56 +138,3 @@ def adaptive_max_pool(x: Node, sizes: list[int]) -> Node:
         starts, ends = places * length // size, -(-(places + 1) * length // size)
         windows.append(np.minimum(starts + np.arange((ends - starts).max()), ends - 1))
     return _largest_in_windows(x, windows)
-
-
-@rule("grid_sampler_2d", "grid_sampler_3d")
-def grid_sample(x: Node, grid: Node, mode: int, padding: int, align_corners: bool) -> Node:
-    if grid.degree != Degree.CONSTANT:
-        raise UnsplittableError("samples at places that depend on the variables")
-    sizes = x.shape[2:]
-    taps = [
-        _taps(unsqueeze(coordinate, 1), size, mode, padding, align_corners)
-        for coordinate, size in zip(unbind(grid, -1)[::-1], sizes, strict=True)
-    ]
-    planes = np.arange(math.prod(x.shape[:2])).reshape(*x.shape[:2], *[1] * len(sizes))
-    terms = []
-    for corner in itertools.product(*taps):
-        table, inside = planes, np.ones((), bool)
-        for (index, _), size in zip(corner, sizes, strict=True):
-            table, inside = table * size + index, inside & (index >= 0) & (index < size)
-        values = Gathered([Literal(0), x], [0, 1], np.where(inside, table + 1, 0))
-        terms.append(values * derived(reduce(mul, [weight for _, weight in corner])))
-    return reduce(add, terms)
-
-
-def _taps(
-    coordinate: Node, size: int, mode: int, padding: int, align_corners: bool
-) -> list[tuple[Array, Node]]:
-    """Indices along one axis and their weights. Only the indices shape the structure."""
-
-    def confined(place: Node) -> Node:
-        if padding == _REFLECTION and size > 1:
-            low, span = (0, size - 1) if align_corners else (-0.5, size)
-            phase = remainder(place - low, 2 * span)
-            place = where(phase > span, 2 * span - phase, phase) + low
-        return place if padding == _ZEROS else clamp(place, 0, size - 1)
-
-    def indices(place: Node) -> Array:
-        return np.nan_to_num(pinned(place), nan=-1).clip(-1, size).astype(np.int64)
-
-    half = (coordinate + 1) / 2
-    place = half * (size - 1) if align_corners else half * size - 0.5
-    place = derived(place if mode == _CUBIC else confined(place))
-    if mode == _NEAREST:
-        return [(indices(round_to_even(place)), Literal(1))]
-    below = pointwise("floor", place)
-    part = place - below
-    if mode == _LINEAR:
-        return [(indices(below), 1 - part), (indices(below + 1), part)]
-    return [(indices(confined(below + k)), _cubic_weight(abs(part - k))) for k in range(-1, 3)]
-
-
-def _cubic_weight(distance: Node) -> Node:
-    a = _CUBIC_SHARPNESS
-    near = ((a + 2) * distance - (a + 3)) * distance * distance + 1
-    return where(distance <= 1, near, (((distance - 5) * distance + 8) * distance - 4) * a)

@@ -1,12 +1,21 @@
-"""Exponentials, logarithms and their relatives, in forms that neither overflow nor cancel."""
+"""Exponentials, logarithms and special functions, in forms that neither overflow nor cancel."""
 
 import math
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import torch
 
 from ..graph.nodes import Node, Operand, as_node, pointwise
 from ..graph.shaping import equal, exp, log, sqrt, square, where
+from .calls import any_pointwise
 from .elementwise import clamp
 from .logic import both
 from .registry import rule
+
+# The kernels go up to 4, which leaves room for two derivatives.
+_HIGHEST_POLYGAMMA = 2
 
 
 @rule("rsqrt")
@@ -104,3 +113,34 @@ def times_log1p(x: Operand, y: Operand) -> Node:
 @rule("special_entr")
 def entropy(x: Node) -> Node:
     return where(x < 0, -math.inf, -times_logarithm(x, x))
+
+
+rule("digamma")(partial(pointwise, "polygamma", detail=0))
+rule("special_erfcx")(partial(pointwise, "erfcx"))
+
+
+@rule("polygamma")
+def polygamma(*args: Any) -> Node:
+    order, x = args if isinstance(args[0], int) else args[::-1]  # In place, x comes first.
+    if order > _HIGHEST_POLYGAMMA:
+        return any_pointwise(torch.ops.aten.polygamma.default, order, x)
+    return pointwise("polygamma", x, detail=order)
+
+
+@rule("mvlgamma")
+def multivariate_log_gamma(x: Node, p: int) -> Node:
+    terms = (pointwise("lgamma", x - j / 2) for j in range(p))
+    return reduce(add, terms) + p * (p - 1) / 4 * math.log(math.pi)
+
+
+@rule("special_ndtri")
+def normal_quantile(p: Node) -> Node:
+    return -math.sqrt(2) * pointwise("erfcinv", 2 * p)
+
+
+@rule("special_log_ndtr")
+def normal_log_probability(x: Node) -> Node:
+    is_low, t = x < -1, x * math.sqrt(0.5)
+    low, high = where(is_low, t, -1), where(is_low, 0, t)
+    in_tail = log(pointwise("erfcx", -low) / 2) - square(low)
+    return where(is_low, in_tail, pointwise("log1p", pointwise("erfc", high) / -2))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from operator import or_
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from torch import Tensor, fx
 from ..graph.constants import values_at
 from ..graph.positions import Array, Positions, Run
 from ..graph.program import TORCH_OPS, Formula, Program
+from ..graph.tables import Table
 from .expansion import DataSource
 from .least_squares import find_products
 
@@ -64,6 +65,10 @@ class Group:
         return self.formula.program()
 
     @cached_property
+    def tables(self) -> list[Table]:
+        return self.formula.tables()
+
+    @cached_property
     def module(self) -> fx.GraphModule:
         """The element function: (variables [k, ...], data [c, ...]) -> value [...]."""
         return module_of(self.formula, self.formula.outputs, summed=True)
@@ -79,7 +84,7 @@ class Group:
         uses: list[int] = []  # For each row, a bit for each slot that it depends on.
         blocks: set[tuple[int, int]] = set()
         for number, (op, args, detail) in enumerate(self.formula.rows):
-            parts = [uses[arg] for arg in args]
+            parts = [] if op == "frozen" else [uses[arg] for arg in args]
             uses.append(1 << detail if op == "variable" else reduce(or_, parts, 0))
             if op == "mul":
                 blocks.update([(parts[0], parts[1]), (parts[1], parts[0])])
@@ -124,8 +129,8 @@ def module_of(
             node = graph.call_method("__getitem__", (slots if op == "variable" else data, detail))
         elif op == "literal":
             node = graph.call_method("new_full", (data, (), detail))
-        elif op == "call":
-            root.add_module(f"call_{number}", _Call(detail))
+        elif op in ("call", "lookup"):
+            root.add_module(f"call_{number}", _Call(op, detail))
             node = graph.call_module(f"call_{number}", inputs)
         else:
             node = graph.call_function(
@@ -145,9 +150,9 @@ def module_of(
 class _Call(torch.nn.Module):
     """Lets fx refer to a function that is a value rather than a name."""
 
-    def __init__(self, function: object) -> None:
+    def __init__(self, op: str, function: object) -> None:
         super().__init__()
-        self._function = function
+        self._function = partial(TORCH_OPS[op], function)
 
     def forward(self, *entries: Tensor) -> Tensor:
-        return TORCH_OPS["call"](self._function, *entries)
+        return self._function(*entries)
