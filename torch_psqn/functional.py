@@ -3,8 +3,10 @@
 import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from .closure.calling import Closure
@@ -17,6 +19,7 @@ from .distributed.team import team_of
 from .options import DEFAULT_MEMORY_BUDGET, Options, check_callback, refuse_unknown
 from .result import Result
 from .run.run import Callback, Journal, Run
+from .sensitivity.layer import differentiable_solution
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
@@ -34,6 +37,7 @@ def minimize(
     gatol: float | None = None,
     f_target: float | None = None,
     bounds: Any = None,
+    differentiable: bool = False,
     region: str = "auto",
     memory: int = 5,
     initial: str = "scaled",
@@ -53,9 +57,14 @@ def minimize(
     given = locals()
     refuse_unknown("minimize", unknown, list(inspect.signature(minimize).parameters)[2:-1])
     team = team_of(process_group, global_indices)
+    needs_graph = differentiable and torch.is_grad_enabled()
     with team or nullcontext(), solver_modes() as as_caller:
         options = Options.of(given)
         check_callback(callback)
+        if differentiable and team is not None:
+            raise NotImplementedError(
+                "differentiable=True does not work with process_group. Solve in one process."
+            )
         start = Start(x0)
         if team is not None:
             team.global_indices = start.by_tensor(global_indices)
@@ -66,6 +75,10 @@ def minimize(
         run.begin(box, options, must_be_finite=False)
         run.iterate(None if callback is None else as_caller(callback))
         result = run.result()
+        if needs_graph:
+            x = differentiable_solution(loss, start, bounds, run)
+            with torch.enable_grad():
+                result = replace(result, x=start.shaped(x))
         loan.give_back()
     if not result.success and result.status != "callback":
         warn(f"minimize did not converge. {result.message}", RuntimeWarning)

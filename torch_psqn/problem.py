@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, fx
 
 from .closure.calling import Closure
+from .closure.modes import solver_modes
 from .closure.start import Start
 from .closure.tracking import Tracker
 from .display.partition_report import partition_report
@@ -18,6 +19,8 @@ from .elements.interface import Elements
 from .elements.split_loss import SplitLoss
 from .operators.assembly import Assembly
 from .operators.projection import extension_of, full_matrix
+from .options import DEFAULT_MEMORY_BUDGET, checked
+from .sensitivity.covariance import covariance
 from .structure.split.stats import Stats, stats_of
 
 if TYPE_CHECKING:
@@ -36,7 +39,7 @@ def partition(loss: Callable[..., Tensor], x0: Any, *, backend: str = "auto") ->
     tracker = Tracker(Closure(start.bind(loss), start.variables), backend)
     with torch.no_grad():
         tracker.refresh(start.variables.read())
-    return Problem(tracker)
+    return Problem(tracker, start.of_flat(loss))
 
 
 class ElementGroup:
@@ -80,8 +83,8 @@ class ElementGroup:
 class Problem:
     """A partitioned loss. Its methods take the flat vector of all variables, in argument order."""
 
-    def __init__(self, tracker: Tracker) -> None:
-        self._tracker = tracker
+    def __init__(self, tracker: Tracker, function: Callable[[Tensor], Tensor]) -> None:
+        self._tracker, self._function = tracker, function
         self._assembly: tuple[SplitLoss, Assembly] | None = None
         self._stats: tuple[SplitLoss, Stats] | None = None
 
@@ -151,6 +154,25 @@ class Problem:
                 [loss.whole.hessian_product(x, unit).to_sparse() for unit in units]
             )
         return hessian.coalesce()
+
+    def covariance(
+        self,
+        x: Tensor,
+        blocks: Any = None,
+        kind: str = "likelihood",
+        *,
+        memory_budget: int = DEFAULT_MEMORY_BUDGET,
+    ) -> Tensor:
+        """The covariance of the fit `x`: [n, n], or [m, k, k] for `blocks` [m, k] of positions.
+
+        With `kind="likelihood"` the loss is a negative log-likelihood, which gives H⁻¹. With
+        `"least-squares"` it is a sum of N squares, which gives s²(JᵀJ)⁻¹ with s² = Σr²/(N - n).
+        """
+        budget = checked("memory_budget", memory_budget)
+        with solver_modes():
+            x = self._vector(x, "x")
+            variables = self._tracker.closure.variables
+            return covariance(self._at(x), self._function, variables, x, blocks, kind, budget)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the Hessian's pattern by group, on `ax` or on a new figure. Needs matplotlib."""

@@ -48,6 +48,10 @@ class Start:
             return lambda: loss(*self.rebuilt(leaves))
         return lambda: loss(self.rebuilt(leaves))
 
+    def of_flat(self, loss: Callable[..., Tensor]) -> Callable[[Tensor], Tensor]:
+        """`loss` as a function of the flat vector, which leaves the variables alone."""
+        return lambda x: self.bind(loss, self.variables.split(x))()
+
     def shaped(self, x: Tensor) -> Any:
         return self.rebuilt(self.variables.split(x))
 

@@ -88,6 +88,20 @@ def autograd_node_of(tensor: Tensor) -> int:
     return -1 if tensor.grad_fn is None else tensor.grad_fn._sequence_nr()
 
 
+def number_of(node: Any) -> int:
+    return node._sequence_nr()
+
+
+def saved_by(node: Any, name: str) -> Any:
+    """An argument that a node of autograd keeps, by its name in ATen's schema."""
+    return getattr(node, f"_saved_{name}")
+
+
+def keeps_graph() -> bool:
+    """Whether the running backward pass has `retain_graph`."""
+    return torch._C._autograd._get_current_graph_task_keep_graph()
+
+
 def running_function() -> FrameType | None:
     """The frame of the outermost `autograd.Function.apply` in progress."""
     found = None

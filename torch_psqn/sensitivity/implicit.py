@@ -1,0 +1,98 @@
+"""Gradients through a solution, by the implicit function theorem.
+
+If F(x, θ) = 0 at the solution, a gradient v in x becomes -(∂F/∂θ)ᵀ K⁻¹v in θ, with K = ∂F/∂x. So
+the solution is given F as its input, and autograd takes -K⁻¹v from there to whatever F uses.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..closure.modes import solver_modes
+from ..closure.variables import Variables
+from ..structure.record.torch_internals import keeps_graph
+from .optimum import Optimum
+from .shifted import IndefiniteError, leading
+
+Adjoint = Callable[[Tensor], Tensor]
+
+
+class Solution(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, x: Tensor, adjoint: Adjoint) -> Tensor:
+        ctx.adjoint, x = adjoint, x.clone()
+        ctx.save_for_backward(x)
+        ctx.set_materialize_grads(False)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor | None) -> tuple[Tensor | None, None, None]:
+        (x,) = ctx.saved_tensors
+        if gradient is None:
+            return None, None, None
+        with solver_modes():
+            weights = ctx.adjoint(gradient.detach())
+        if not keeps_graph():
+            ctx.adjoint = None  # The factor goes with the saved tensors.
+        return _OnceOnly.apply(weights, x, gradient), None, None
+
+
+class _OnceOnly(torch.autograd.Function):
+    """`once_differentiable` would pass a wrong second derivative if the outer loss is linear."""
+
+    @staticmethod
+    def forward(ctx: Any, weights: Tensor, *_: Tensor) -> Tensor:
+        return weights.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> None:
+        raise RuntimeError(
+            "minimize(..., differentiable=True) has no second derivatives. Take differences of "
+            "its first derivatives."
+        )
+
+
+def adjoint_at(optimum: Optimum, x: Tensor, variables: Variables) -> Adjoint:
+    """From the gradient in `x` to that in F, whose held entries are x - bound."""
+    system, size = optimum.system, len(x)
+    # The outer loss is taken at `x`, where a symmetry's direction is off by the remaining step.
+    remaining = float((optimum.point[:size] - x).abs().max() / x.abs().max())
+    slack = max(variables.eps**0.5, min(1e-2, 10 * remaining))
+
+    def adjoint(gradient: Tensor) -> Tensor:
+        v = torch.zeros_like(optimum.point)
+        v[:size] = gradient
+        if not v.isfinite().all():
+            return (v * torch.nan).to(gradient.dtype)
+        try:
+            if optimum.is_damped:
+                w = system.solve(v, 1e-10)
+            else:
+                w, left = system.pseudo_solve(v, 1e-10)
+                whole = float((v * system.free / system.units).abs().sum())
+                flat = None if optimum.doubt else system.flat_part(left, slack * whole)
+                if flat is not None:
+                    raise RuntimeError(_undetermined(variables.names_of(leading(flat[:size]))))
+        except IndefiniteError:
+            raise RuntimeError(_undetermined("some variables")) from None
+        held = v - system.product(w) if not system.free.all() else w
+        return -torch.where(system.free, w, held).to(gradient.dtype)
+
+    return adjoint
+
+
+def without_adjoint(status: str) -> Adjoint:
+    def refuse(_: Tensor) -> Tensor:
+        raise RuntimeError(f"the solve ended as {status!r}, so it has no gradient")
+
+    return refuse
+
+
+def _undetermined(names: str) -> str:
+    return (
+        f"the Hessian at the solution is singular: the loss does not determine {names}, along a "
+        "direction on which the outer loss depends, so there is no gradient. Fix this freedom with "
+        "equal bounds or a small penalty, or make the outer loss independent of it."
+    )
