@@ -108,12 +108,9 @@ def _reload(loss: SplitLoss, record: Record) -> bool:
     assert loss.structure is not None
     token = reloads_strictly.set(True)
     try:
-        holds = loss.structure.reload(record)
+        return loss.structure.reload(record) and loss.reload()
     finally:
         reloads_strictly.reset(token)
-    if holds:
-        loss.reload()
-    return holds
 
 
 def _bytes_of(loss: SplitLoss, record: Record) -> int:

@@ -139,8 +139,7 @@ class Tracker:
         return Change.VALUES if self.is_constant else Change.STRUCTURE
 
     def _reloaded(self, x: Tensor, evaluated: Evaluated) -> bool:
-        self.loss.reload()
-        return self._agrees(self.loss, x, evaluated, compare_gradients=False)
+        return self.loss.reload() and self._agrees(self.loss, x, evaluated, compare_gradients=False)
 
     def _partition(self, x: Tensor, evaluated: Evaluated, record: Record) -> Change:
         obstacle = record.blocked
@@ -201,7 +200,7 @@ class Tracker:
         self, loss: SplitLoss, x: Tensor, evaluated: Evaluated, eps: float
     ) -> bool:
         gradient, reference = loss.gradient(x), evaluated.gradient() / self.closure.edits.scale
-        known = reference.isfinite()
+        known = reference.isfinite() & loss.autograd_is_sound()
         error = float(torch.where(known, gradient - reference, 0).abs().max())
         # Some of torch's own slopes, such as hardsigmoid's, are only as accurate as float32.
         allowed = max(math.sqrt(eps), 2e-7) * float(torch.where(known, reference, 0).abs().max())

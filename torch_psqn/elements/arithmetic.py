@@ -1,12 +1,18 @@
 """A program that simplifies as it grows, and the derivatives of each of its ops."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 from ..structure.graph.program import COMPARISONS, Formula, Program
 
 _UNROLLED_POWER = 64
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
 _WITHOUT_CURVATURE = ("select", "min", "max", "lookup", "frozen", "surrogate", *COMPARISONS)
+
+# An argument of a row, and a function that multiplies by the row's slope in that argument.
+Edge = tuple[int, Callable[[int], int]]
 
 
 class Arithmetic(Program):
@@ -17,14 +23,12 @@ class Arithmetic(Program):
         self.zero, self.one = self.literal(0), self.literal(1)
         self.row_of: list[int] = []
         for op, args, detail in formula.rows:
-            inputs = tuple([self.row_of[arg] for arg in args])
-            if op == "power":
-                row = self.power(inputs[0], detail)
-            elif op in ("min", "max"):
-                row = self._extreme(op, *inputs)
-            else:
-                row = self.emit(op, inputs, detail)
-            self.row_of.append(row)
+            self.row_of.append(self.translate(op, tuple([self.row_of[a] for a in args]), detail))
+
+    def translate(self, op: str, args: tuple[int, ...], detail: Any) -> int:
+        if op == "power":
+            return self.power(args[0], detail)
+        return self._extreme(op, *args) if op in ("min", "max") else self.emit(op, args, detail)
 
     def _extreme(self, op: str, a: int, b: int) -> int:
         """Selects keep an infinite slope from the side that lost. The op itself serves ties."""
@@ -84,6 +88,41 @@ class Arithmetic(Program):
         half = self.of("square", self.power(base, exponent // 2))
         return self.emit("mul", (half, base)) if exponent % 2 else half
 
+    def edges(self, row: int) -> list[Edge]:
+        op, args, _ = self.rows[row]
+        if not args or op in COMPARISONS:
+            return []
+        if op == "select":  # Multiplying by a mask would let NaN in from the other branch.
+            sides = (side for side in (1, 2) if self.varies[args[side]])
+            return [(args[side], partial(self._gate, args[0], side)) for side in sides]
+        return [
+            (arg, partial(self.mul, slope))
+            for arg, slope in zip(args, self.slopes(row), strict=True)
+            if self.varies[arg] and slope != self.zero and not self._vanishes(slope)
+        ]
+
+    def _vanishes(self, row: int) -> bool:
+        """Whether the row has derivatives, but the value 0."""
+        op, args, _ = self.rows[row]
+        return op == "surrogate" and args[0] == self.zero
+
+    def _gate(self, condition: int, side: int, weight: int) -> int:
+        if weight == self.zero:
+            return weight
+        branches = (weight, self.zero) if side == 1 else (self.zero, weight)
+        return self.emit("select", (condition, *branches))
+
+    def tangent(self, row: int, known: dict[int, int]) -> int:
+        """Forward mode. `known` maps some rows to their tangents, and is added to."""
+        for number in self.reachable([row], known):
+            if number not in known:
+                total = self.zero
+                if any(known[arg] != self.zero for arg in self.rows[number].args):
+                    for arg, times_slope in self.edges(number) if self.varies[number] else ():
+                        total = self.add(total, times_slope(known[arg]))
+                known[number] = total
+        return known[row]
+
     def slopes(self, number: int) -> tuple[int, ...]:
         """The row's partial derivative in each of its arguments. Not for `select`."""
         op, args, _ = self.rows[number]
@@ -125,7 +164,7 @@ class Arithmetic(Program):
             case "neg":
                 return self.neg(one)
             case "square":
-                return self.scale(2, x)
+                return x if self._vanishes(x) else self.scale(2, x)
             case "sqrt":
                 return self.scale(0.5, self.inverse(y))
             case "root":

@@ -9,9 +9,12 @@ from torch import Tensor, fx
 from torch.func import vjp, vmap
 
 from ..devices import widest_float
+from ..structure.graph.evaluation import evaluate
+from ..structure.graph.positions import Array
 from ..structure.graph.program import cut_out
 from ..structure.rules.spectral import Spectral
-from ..structure.split.group import Group, module_of
+from ..structure.split.group import module_of
+from .differentiation import Setting
 from .interface import Assembler, Curvature, Elements, Runner, Scatterer, joined
 
 # Intermediate values held at a time, which bounds the memory.
@@ -21,13 +24,17 @@ _CHUNK_ENTRIES = 2**24
 class AutogradElements(Elements):
     path = "torch"
 
-    def __init__(self, group: Group, dtype: torch.dtype, device: torch.device) -> None:
-        super().__init__(group, dtype, device)
-        self._terms = module_of(group.formula, group.formula.outputs, summed=False)
-        self.load()
+    def _take(self, data: list[Array]) -> None:
+        self._data = torch.from_numpy(np.array(data)).to(self.index.device, self.dtype)
 
-    def load(self) -> None:
-        self._data = torch.from_numpy(np.array(self.group.data())).to(self.index.device, self.dtype)
+    @property
+    def _needs_symbols(self) -> bool:
+        """Where autograd would give NaN, torch runs the symbolic derivatives."""
+        return self._setting != Setting()
+
+    @cached_property
+    def _terms(self) -> fx.GraphModule:
+        return module_of(self.group.formula, self.group.formula.outputs, summed=False)
 
     def _keep_only(self, numbers: Tensor) -> None:
         self._data = self._data.index_select(1, numbers)
@@ -44,11 +51,16 @@ class AutogradElements(Elements):
         return sums
 
     def add_gradient(self, z: Tensor, out: Tensor) -> None:
+        if self._needs_symbols:
+            out.index_add_(0, self.index.flatten(), self.gradients(z).T.flatten())
+            return
         for part, variables, data in self._chunks(z, 1):
             gradient = self._gradient(variables, data)
             out.index_add_(0, self.index[:, part].flatten(), gradient.flatten())
 
     def gradients(self, z: Tensor) -> Tensor:
+        if self._needs_symbols:
+            return self.runner(self.derivatives.gradient)(z)
         return torch.cat([self._gradient(u, data).T for _, u, data in self._chunks(z, 1)])
 
     def add_hessian_product(self, z: Tensor, v: Tensor, out: Tensor) -> None:
@@ -60,7 +72,8 @@ class AutogradElements(Elements):
             out.index_add_(0, index.flatten(), product.flatten())
 
     def assembler(self, curvature: Curvature, slots: Tensor, size: int) -> Assembler:
-        if curvature == "convexified":  # Autograd cannot leave out some ops' curvature.
+        # Autograd cannot leave out some ops' curvature.
+        if curvature == "convexified" or self._needs_symbols:
             return self.scatterer(self.derivatives.halved(curvature, self.group.pairs), slots, size)
         matrices = self._hessians if curvature == "exact" else self._gauss_newton
         entries = partial(self._at_pairs, matrices)
@@ -98,7 +111,6 @@ class AutogradElements(Elements):
         """Torch runs rows of the symbolic program, and yields them as [rows, some elements]."""
         directed = self.derivatives.reads_direction(rows)
         formula, slots, columns = cut_out(self.derivatives.program, rows)
-        module = module_of(formula, formula.outputs, summed=False)
         index = (self._index_with_direction() if directed else self.index)[slots]
         length = max(1, _CHUNK_ENTRIES // max(1, len(formula.rows)))
 
@@ -107,7 +119,8 @@ class AutogradElements(Elements):
             for start in range(0, self.group.n_elements, length):
                 part = slice(start, start + length)
                 data = self._data[columns, part]
-                values = [row.expand(data.shape[1]) for row in module(z[index[:, part]], data)]
+                found = evaluate(formula, formula.outputs, z[index[:, part]], data)
+                values = [row.expand(data.shape[1]) for row in found]
                 yield part, torch.stack(values) if values else data[:0]
 
         return chunks

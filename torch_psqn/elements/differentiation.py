@@ -1,38 +1,61 @@
 """Symbolic derivatives of an element's formula, as further rows of the same program."""
 
-from collections.abc import Callable, Container, Iterable
-from functools import cached_property, lru_cache, partial, reduce
+from collections.abc import Container, Iterable
+from functools import cached_property, lru_cache, reduce
+from typing import NamedTuple
 
-from ..structure.graph.program import COMPARISONS, Formula
+from ..structure.graph.program import Formula
+from ..structure.split.decompositions import Pinned, with_literals
 from ..structure.split.least_squares import find_products
-from .arithmetic import Arithmetic
+from .arithmetic import Arithmetic, Edge
+from .limits import Gates, gated
+from .recipe import Recipe
+from .spectral import without_decompositions
 from .tapes import Encoding
 
 # Entries of a symmetric matrix by (slot, slot) in order.
 Entries = dict[tuple[int, int], int]
-# An argument of a row, and a function that multiplies by the row's slope in that argument.
-Edge = tuple[int, Callable[[int], int]]
 
 
-def derivatives_of(formula: Formula) -> "Derivatives":
+class Setting(NamedTuple):
+    """What the derivatives of a formula rest on. `eps` matters to decompositions alone."""
+
+    gates: Gates = frozenset()
+    pinned: Pinned = frozenset()
+    eps: float | None = None
+
+
+def derivatives_of(formula: Formula, setting: Setting) -> "Derivatives":
     # A formula with tables never comes again, and would keep them alive.
-    return Derivatives(formula) if formula.tables() else _remembered(formula)
+    return (Derivatives if formula.tables() else _remembered)(formula, setting)
 
 
 @lru_cache(maxsize=256)
-def _remembered(formula: Formula) -> "Derivatives":
-    return Derivatives(formula)
+def _remembered(formula: Formula, setting: Setting) -> "Derivatives":
+    return Derivatives(formula, setting)
 
 
 class Derivatives:
     """`rows` are those of the value that vary, arguments first. `adjoints` maps a row to the
     value's derivative in it, and `slot_of` a variable's row to its slot."""
 
-    def __init__(self, formula: Formula) -> None:
+    def __init__(self, formula: Formula, setting: Setting) -> None:
         self._formula = formula
-        self.program = program = Arithmetic(formula)
-        terms = [program.row_of[output] for output in formula.outputs]
-        self.value = reduce(lambda a, b: program.of("add", a, b), terms)
+        products = find_products(formula.program(), formula.outputs)
+        recipe = Recipe(
+            with_literals(formula, setting.pinned), None if products is None else tuple(products)
+        )
+        if setting.gates:
+            recipe = gated(recipe, setting.gates)
+        corrections: list[int] = []
+        if setting.eps is None:
+            program = Arithmetic(recipe.formula)
+        else:
+            recipe, program, corrections = without_decompositions(recipe, setting.eps)
+        self.program, self._products = program, recipe.products
+        self._edges: dict[int, list[Edge]] = {}
+        terms = [program.row_of[output] for output in recipe.formula.outputs]
+        self.value = reduce(lambda a, b: program.of("add", a, b), terms + corrections)
         self.magnitude = reduce(program.add, [program.of("abs", term) for term in terms])
         self.rows = sorted(row for row in program.reachable([self.value]) if program.varies[row])
         self.slot_of = {
@@ -117,10 +140,9 @@ class Derivatives:
     def weighted_products(self) -> list[tuple[int, int, int]]:
         """(weight, u, v) such that the Gauss-Newton matrix is Σ weight · ∇u ∇vᵀ."""
         program = self.program
-        products = find_products(self._formula.program(), self._formula.outputs)
-        assert products is not None
+        assert self._products is not None
         found = []
-        for row in dict.fromkeys(program.row_of[product] for product in products):
+        for row in dict.fromkeys(program.row_of[product] for product in self._products):
             op, args, _ = program.rows[row]
             weight = self.adjoints.get(row, program.zero)
             if op == "abs":
@@ -165,21 +187,6 @@ class Derivatives:
         return adjoints
 
     def edges(self, row: int) -> list[Edge]:
-        program = self.program
-        op, args, _ = program.rows[row]
-        if op == "variable" or op in COMPARISONS:
-            return []
-        if op == "select":  # Multiplying by a mask would let NaN in from the other branch.
-            edges = [(args[side], partial(self._gate, args[0], side)) for side in (1, 2)]
-        else:
-            slopes = program.slopes(row)
-            edges = [(arg, partial(program.mul, s)) for arg, s in zip(args, slopes, strict=True)]
-        return [edge for edge in edges if program.varies[edge[0]]]
-
-    def _gate(self, condition: int, side: int, weight: int) -> int:
-        zero = self.program.zero
-        if weight == zero:
-            return zero
-        return self.program.of(
-            "select", condition, *((weight, zero) if side == 1 else (zero, weight))
-        )
+        if row not in self._edges:
+            self._edges[row] = self.program.edges(row)
+        return self._edges[row]

@@ -9,8 +9,11 @@ from typing import Literal, Protocol
 import torch
 from torch import Tensor
 
+from ..structure.graph.positions import Array
+from ..structure.rules.registry import reloads_strictly
 from ..structure.split.group import Group
-from .differentiation import Derivatives, derivatives_of
+from .differentiation import Derivatives, Setting, derivatives_of
+from .limits import gates_for
 
 Curvature = Literal["exact", "gauss-newton", "convexified"]
 # Adds the element matrices at z to the values of a sparse matrix.
@@ -37,6 +40,16 @@ class Elements(ABC):
     def __init__(self, group: Group, dtype: torch.dtype, device: torch.device) -> None:
         self.group, self.dtype = group, dtype
         self.index = torch.from_numpy(group.index).to(device)
+        data = group.data()
+        self._setting = self._setting_for(data)
+        self._take(data)
+
+    def _setting_for(self, data: list[Array]) -> Setting:
+        group = self.group
+        if not group.is_symbolic:
+            return Setting()
+        eps = torch.finfo(self.dtype).eps if group.has_calls else None
+        return Setting(gates_for(group.formula, data), group.pinned, eps)
 
     @cached_property
     def pairs(self) -> Tensor:
@@ -51,7 +64,7 @@ class Elements(ABC):
 
     @cached_property
     def derivatives(self) -> Derivatives:
-        return derivatives_of(self.group.formula)
+        return derivatives_of(self.group.formula, self._setting)
 
     @abstractmethod
     def runner(self, rows: Sequence[int]) -> Runner:
@@ -81,9 +94,18 @@ class Elements(ABC):
         """Into z followed by v."""
         return torch.cat([self.index, self.index + (self.group.size + 1)])
 
+    def load(self) -> bool:
+        """Read the group's constants anew. False if they need other derivatives: a new group."""
+        data = self.group.data()
+        self._take(data)
+        gates, pinned, _ = self._setting
+        if not all((data[column] == number).all() for column, number in pinned):
+            return False
+        needed = self._setting_for(data).gates
+        return needed == gates if reloads_strictly.get() else needed <= gates
+
     @abstractmethod
-    def load(self) -> None:
-        """Read the group's constants anew."""
+    def _take(self, data: list[Array]) -> None: ...
 
     @abstractmethod
     def value(self, z: Tensor) -> Tensor:

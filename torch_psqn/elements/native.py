@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.tape import TapeKernel, with_tables
+from ..structure.graph.positions import Array
 from ..structure.split.group import Group
 from .interface import Assembler, Curvature, Elements, Runner, Scatterer, joined
 from .tapes import packed
@@ -18,7 +19,6 @@ class NativeElements(Elements):
 
     def __init__(self, group: Group, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__(group, dtype, device)
-        self.load()
         self._bind()
 
     def _bind(self) -> None:
@@ -29,14 +29,14 @@ class NativeElements(Elements):
         self._constants = self._constants[0].index_select(1, numbers), self._constants[1]
         self._bind()
 
-    def load(self) -> None:
-        self._layout, columns, scalars = packed(self.group.data())
-        data = torch.empty((len(columns), self.group.n_elements), dtype=self.dtype, device="cpu")
-        for row, column in zip(data.numpy(), columns, strict=True):
+    def _take(self, data: list[Array]) -> None:
+        self._layout, columns, scalars = packed(data)
+        table = torch.empty((len(columns), self.group.n_elements), dtype=self.dtype, device="cpu")
+        for row, column in zip(table.numpy(), columns, strict=True):
             row[:] = column
         device = self.index.device
         numbers = with_tables(scalars, [table.values for table in self.group.tables])
-        self._constants = data.to(device), torch.from_numpy(numbers).to(device, self.dtype)
+        self._constants = table.to(device), torch.from_numpy(numbers).to(device, self.dtype)
 
     def value(self, z: Tensor) -> Tensor:
         return self._value().sums(z, *self._constants)

@@ -56,14 +56,14 @@ class SplitLoss:
             self._analyses[key] = analyse()
         return self._analyses[key]
 
-    def reload(self) -> None:
-        """Follow the structure, which has taken new constants."""
+    def reload(self) -> bool:
+        """Follow the structure, which has taken new constants. False if they need a new one."""
         assert self.structure is not None
-        for elements in self.groups:
-            elements.load()
+        holding = [elements.load() for elements in self.groups]
         if self.whole is not None:
             self.whole.forget()
         self._load(self.structure)
+        return all(holding)
 
     def _load(self, structure: Structure) -> None:
         self._offset, self.internal = structure.offset, structure.internal_matrix
@@ -96,6 +96,16 @@ class SplitLoss:
         if self._affine is None:
             return head
         return head + self._affine[0].multiply_transposed(extended[self.n_variables : self.size])
+
+    def autograd_is_sound(self) -> Tensor | bool:
+        """By variable. Near repeated values, its slopes of singular vectors are noise."""
+        doubted = [e.index for e in self.groups if e.is_symbolic and e.group.reads_vectors]
+        if not doubted:
+            return True
+        marks = self._zero.new_zeros(self.size + 1)
+        for index in doubted:
+            marks[index] = torch.nan
+        return self.restrict(marks).isfinite()
 
     def value(self, x: Tensor) -> tuple[float, float]:
         """The loss, and the sum of its varying terms' absolute values, which sets its round-off."""

@@ -106,7 +106,7 @@ def _automatic(loss: SplitLoss, options: ModelOptions) -> Plan:
 def _best(elements: Elements) -> Choice:
     group = elements.group
     exact_is_cheap = len(group.formula.rows) * group.n_slots <= _LONGEST_HESSIAN
-    if any(row.op == "call" for row in group.formula.rows):
+    if not group.is_symbolic:
         # Such as an SVD: there is no convex stand-in, and a residual's Jacobian may be NaN at rest.
         if exact_is_cheap:
             return EXACT

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,16 @@ from torch import Tensor
 from ..graph.nodes import Node
 from .calls import MatrixFunction, call_on_matrices
 from .registry import rule
+
+LEFT, VALUES, RIGHT = "left", "values", "right"
+
+
+class Entry(NamedTuple):
+    """Entry i of vector k on one side, or value k. An eigenvector is a left one."""
+
+    side: str
+    i: int
+    k: int
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,24 @@ class Spectral(MatrixFunction):
 
     separates: bool = False
 
+    @property
+    def triangle(self) -> str:
+        """The one that an eigendecomposition reads. Empty for an SVD."""
+        is_symmetric = self.function in (torch.linalg.eigh, torch.linalg.eigvalsh)
+        return str(self.options[0]) if is_symmetric else ""
+
+    def entries(self) -> list[Entry]:
+        """What each output is."""
+        height, width = self.shapes[0]
+        rank = min(height, width)
+        values = [Entry(VALUES, 0, k) for k in range(rank)]
+        if self.function in (torch.linalg.svdvals, torch.linalg.eigvalsh):
+            return values
+        n_left, n_right = (height, width) if self.options[0] else (rank, rank)
+        left = [Entry(LEFT, i, k) for i in range(height) for k in range(n_left)]
+        right = [Entry(RIGHT, i, k) for k in range(n_right) for i in range(width)]
+        return values + left if self.triangle else left + values + right
+
     def for_hessians(self) -> "Spectral":
         return replace(self, separates=True)
 
@@ -32,7 +60,7 @@ class Spectral(MatrixFunction):
         return super().results([matrix])
 
     def _separation(self, matrix: Tensor) -> Tensor:
-        if self.function in (torch.linalg.eigh, torch.linalg.eigvalsh):
+        if self.triangle:
             values, left = torch.linalg.eigh(matrix, *self.options)
             right, gaps = left.mT, values.diff()
             ranks = torch.arange(values.shape[-1], device=matrix.device)

@@ -14,6 +14,7 @@ from ..graph.constants import values_at
 from ..graph.positions import Array, Positions, Run
 from ..graph.program import TORCH_OPS, Formula, Program
 from ..graph.tables import Table
+from .decompositions import Pinned, can_write_out, pinned_columns, reads_vectors, with_literals
 from .expansion import DataSource
 from .least_squares import find_products
 
@@ -54,7 +55,20 @@ class Group:
 
     @cached_property
     def is_symbolic(self) -> bool:
-        return all(row.op != "call" for row in self.formula.rows)
+        return not self.has_calls or can_write_out(with_literals(self.formula, self.pinned))
+
+    @cached_property
+    def has_calls(self) -> bool:
+        return any(row.op == "call" for row in self.formula.rows)
+
+    @cached_property
+    def reads_vectors(self) -> bool:
+        return self.has_calls and reads_vectors(self.formula)
+
+    @cached_property
+    def pinned(self) -> Pinned:
+        """The constants on which the symbolic form of a decomposition's vectors rests."""
+        return pinned_columns(self.formula, self.data()) if self.reads_vectors else frozenset()
 
     @property
     def n_slots(self) -> int:
