@@ -3,7 +3,7 @@ project(torch_psqn LANGUAGES NONE)
 
 set(PSQN_MODULES "tape;sparse;quasi_newton" CACHE STRING "Directories of csrc/ to build")
 option(PSQN_CUDA "Build the CUDA kernels if nvcc is found" ON)
-option(PSQN_OPENMP "Use threads if the compiler has OpenMP" ON)
+option(PSQN_OPENMP "Run on the threads of torch's OpenMP" ON)
 option(PSQN_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
 option(PSQN_CUDA_ON_HOST "For tests: compile the CUDA kernels for the CPU" OFF)
 
@@ -43,10 +43,6 @@ endif()
 execute_process(COMMAND "${Python_EXECUTABLE}" -m nanobind --cmake_dir
                 OUTPUT_VARIABLE nanobind_ROOT OUTPUT_STRIP_TRAILING_WHITESPACE)
 find_package(nanobind CONFIG REQUIRED)
-
-if(PSQN_OPENMP)
-  find_package(OpenMP COMPONENTS CXX)
-endif()
 
 if(PSQN_CUDA AND NOT PSQN_CUDA_ON_HOST)
   check_language(CUDA)
@@ -90,14 +86,12 @@ set(simd_flags_avx512 -mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma -mprefer-
 add_library(psqn_options INTERFACE)
 target_include_directories(psqn_options INTERFACE csrc)
 target_compile_definitions(psqn_options INTERFACE
-  PSQN_WITH_CUDA=$<BOOL:${with_cuda}> PSQN_WITH_X86_LEVELS=$<BOOL:${with_x86_levels}>)
+  PSQN_WITH_CUDA=$<BOOL:${with_cuda}> PSQN_WITH_X86_LEVELS=$<BOOL:${with_x86_levels}>
+  PSQN_WITH_OPENMP=$<BOOL:${PSQN_OPENMP}>)
 # Nothing reads errno or the exception flags, and keeping them stops vectorisation.
 target_compile_options(psqn_options INTERFACE
   "$<$<COMPILE_LANGUAGE:CXX>:-Wall;-Wextra;-fno-math-errno;-fno-trapping-math;-fopenmp-simd>"
   "$<$<COMPILE_LANGUAGE:CUDA>:--expt-relaxed-constexpr>")
-if(OpenMP_CXX_FOUND)
-  target_link_libraries(psqn_options INTERFACE OpenMP::OpenMP_CXX)
-endif()
 
 if(SKBUILD_SABI_COMPONENT)
   set(stable_abi STABLE_ABI)

@@ -21,6 +21,7 @@
 #include <nanobind/nanobind.h>
 
 #include "common/array.h"
+#include "common/parallel.h"
 #include "common/simd.h"
 
 namespace psqn {
@@ -32,11 +33,7 @@ using ReleaseGil = nb::call_guard<nb::gil_scoped_release>;
 inline void define_build_info(nb::module_& module) {
   nb::set_leak_warnings(false);  // Kernels that a script still holds at exit are no leak.
   module.attr("has_cuda") = bool(PSQN_WITH_CUDA);
-#ifdef _OPENMP
-  module.attr("has_openmp") = true;
-#else
-  module.attr("has_openmp") = false;
-#endif
+  module.attr("has_openmp") = OpenMp::find() != nullptr;
   module.def("simd_level", [] { return kSimdNames[int(simd_level())]; });
   module.def(
       "limit_simd", [](const char* name) { simd_level() = simd_level_up_to(name); },

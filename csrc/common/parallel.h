@@ -1,16 +1,38 @@
 // Static parallel loops. The split depends only on the arguments, so results repeat bit for bit.
 //
-// torch's wheels load OpenMP under its usual name, so these loops run on torch's own threads.
+// The loops run on the OpenMP runtime that torch has loaded. None is linked, as a second one would
+// fight torch's for the cores, or abort the process on macOS.
 #pragma once
+
+#include <dlfcn.h>
 
 #include <algorithm>
 #include <cstdint>
 
-#ifdef _OPENMP
-#include <omp.h>
-#endif
-
 namespace psqn {
+
+// GCC's entry point to a parallel region, which LLVM's and Intel's runtimes export too.
+struct OpenMp {
+  void (*parallel)(void (*)(void*), void*, unsigned threads, unsigned flags);
+  int (*max_threads)(), (*team_size)(), (*thread)();
+
+  // Null if the process has no runtime. torch must have been imported.
+  static const OpenMp* find() {
+    static OpenMp found;
+    static const bool is_whole = PSQN_WITH_OPENMP && load(found.parallel, "GOMP_parallel") &&
+                                 load(found.max_threads, "omp_get_max_threads") &&
+                                 load(found.team_size, "omp_get_num_threads") &&
+                                 load(found.thread, "omp_get_thread_num");
+    return is_whole ? &found : nullptr;
+  }
+
+ private:
+  template <typename Function>
+  static bool load(Function*& function, const char* name) {
+    function = reinterpret_cast<Function*>(dlsym(RTLD_DEFAULT, name));
+    return function != nullptr;
+  }
+};
 
 struct Range {
   std::int64_t begin, end;
@@ -29,11 +51,15 @@ inline Range part_range(std::int64_t count, int part, int parts) {
 template <typename Body>
 void parallel_parts(int parts, Body&& body) {
   if (parts == 1) return void(body(0));
-#ifdef _OPENMP
+  const OpenMp* const openmp = OpenMp::find();
+  auto share = [&] {
+    const int first = openmp ? openmp->thread() : 0, stride = openmp ? openmp->team_size() : 1;
+    for (int part = first; part < parts; part += stride) body(part);
+  };
+  if (!openmp) return share();
   // A team smaller than torch's would make libgomp end the spare threads, and restart them later.
-#pragma omp parallel for schedule(static, 1) num_threads(std::max(parts, omp_get_max_threads()))
-#endif
-  for (int part = 0; part < parts; ++part) body(part);
+  openmp->parallel([](void* work) { (*static_cast<decltype(share)*>(work))(); }, &share,
+                   std::max(parts, openmp->max_threads()), 0);
 }
 
 // Calls body(begin, end) on ranges that cover [0, count), each of at least `grain` items.
