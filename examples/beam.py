@@ -1,15 +1,20 @@
 """A clamped neo-Hookean beam droops under its own weight.
 
 The energy is plain PyTorch, and the loop is the one that torch.optim.LBFGS takes.
+Usage: python examples/beam.py [picture.png]
 """
 
 import itertools
+import sys
 import time
+from pathlib import Path
 
+import matplotlib.pyplot as plt
 import torch
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from torch import Tensor
 
-from torch_psqn import PSQN, partition
+from torch_psqn import PSQN, Result, partition
 
 LENGTH, CELLS_ALONG, CELLS_ACROSS = 8.0, 48, 6
 MU, LAMBDA, WEIGHT = 1.0, 4.0, 0.003
@@ -28,6 +33,34 @@ def beam_mesh() -> tuple[Tensor, Tensor]:
 
 def edges(nodes: Tensor, tets: Tensor) -> Tensor:
     return (nodes[tets[:, 1:]] - nodes[tets[:, :1]]).mT
+
+
+def surface(tets: Tensor) -> Tensor:
+    """The triangles [f, 3] that belong to one tetrahedron only."""
+    faces = tets[:, list(itertools.combinations(range(4), 3))].flatten(0, 1)
+    faces, counts = faces.sort().values.unique(dim=0, return_counts=True)
+    return faces[counts == 1]
+
+
+def draw(rest: Tensor, bent: Tensor, faces: Tensor, result: Result, path: Path) -> None:
+    figure = plt.figure(figsize=(11, 4.5), layout="constrained")
+    beam = figure.add_subplot(1, 2, 1, projection="3d", computed_zorder=False)
+    stretch = (bent[faces].diff(dim=1).norm(dim=2) / rest[faces].diff(dim=1).norm(dim=2)).mean(1)
+    colours = plt.get_cmap("coolwarm")((0.5 + (stretch - 1) / (stretch - 1).abs().max()).numpy())
+    beam.add_collection3d(Poly3DCollection(rest[faces].numpy(), color="0.93"))
+    beam.add_collection3d(
+        Poly3DCollection(bent[faces].numpy(), facecolors=colours, edgecolors="0.3", linewidths=0.1)
+    )
+    low = float(bent[:, 2].min())
+    beam.set(xlim=(0, LENGTH), ylim=(0, 1), zlim=(low, 1), title="Stretched (red), squeezed (blue)")
+    beam.set_box_aspect((LENGTH, 1, 1 - low), zoom=1.15)
+    beam.set_axis_off()
+    result.plot(figure.add_subplot(1, 2, 2))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=120)
+    print(f"The picture is in {path}", flush=True)
+    if sys.stdout.isatty() and figure.canvas.required_interactive_framework:
+        plt.show()
 
 
 def main() -> None:
@@ -67,6 +100,8 @@ def main() -> None:
         raise SystemExit(result.message)
     tip = displacement.detach()[rest[free, 0] == LENGTH].mean(0)
     print(f"The tip of the beam, {LENGTH:g} long, drops by {-tip[2]:.4f}. Took {seconds:.2f} s.")
+    bent = rest.index_put((free,), displacement.detach(), accumulate=True)
+    draw(rest, bent, surface(tets), result, Path(sys.argv[1] if sys.argv[1:] else "beam.png"))
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from torch_psqn.kernels import backend
 from torch_psqn.operators import backend_choice
 
 CPU = torch.device("cpu")
-# A stand-in device changes torch for good, so test_on_stand_in.py gives these their own process.
+# A stand-in device changes torch for good, so these run apart, by `make test-device`.
 collect_ignore = ["gpu"]
 
 

@@ -28,7 +28,8 @@ def pytest_configure(config):
     import stand_in_device
     import stand_in_kernels
 
-    stand_in_kernels.build()
+    if not hasattr(config, "workerinput"):  # xdist's workers start after this has run.
+        stand_in_kernels.build()
     stand_in_kernels.install(stand_in_device.DEVICE)
 
 

@@ -25,7 +25,7 @@ def build():
     }
     configure = ["cmake", "-S", ROOT, "-B", BUILD, "-G", "Ninja"]
     configure += [f"-D{name}={value}" for name, value in options.items()]
-    for command in (configure, ["cmake", "--build", BUILD, "--parallel", "1"]):
+    for command in (configure, ["cmake", "--build", BUILD]):
         done = subprocess.run(command, env=tools, capture_output=True, text=True)
         if done.returncode:
             raise RuntimeError(f"the kernels did not build:\n{done.stdout}{done.stderr}")
