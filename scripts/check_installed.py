@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 import torch_psqn
-from torch_psqn.kernels.backend import resolve
+from torch_psqn.operators.backend_choice import resolve
 
 
 def rosenbrock(x: Tensor) -> Tensor:
