@@ -55,7 +55,8 @@ def minimize(
     docs/reference.md describes the options.
     """
     given = locals()
-    refuse_unknown("minimize", unknown, list(inspect.signature(minimize).parameters)[2:-1])
+    if unknown:
+        refuse_unknown("minimize", unknown, list(inspect.signature(minimize).parameters)[2:-1])
     team = team_of(process_group, global_indices)
     needs_graph = differentiable and torch.is_grad_enabled()
     with team or nullcontext(), solver_modes() as as_caller:

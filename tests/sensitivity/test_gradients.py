@@ -88,10 +88,10 @@ def lengths(points):
     return (points[FIRST] - points[SECOND]).norm(dim=1)
 
 
-def truss(t, **options):
+def truss(t, offset=0.0, **options):
     """Free to shift and to turn, and under stress."""
     rest = lengths(POINTS).to(t.dtype) * (1 + t[:10])
-    return solve(lambda p: (lengths(p) - rest).square().sum(), POINTS.to(t.dtype), **options)
+    return solve(lambda p: (lengths(p) - rest).square().sum(), POINTS.to(t) + offset, **options)
 
 
 def rotation(t, **options):
@@ -260,16 +260,21 @@ def test_the_flag_changes_no_value_and_follows_the_grad_mode():
         assert not smooth(t).requires_grad
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("options", [{}, {"gtol": 1e-3}])
+@pytest.mark.parametrize(
+    ("dtype", "options"),
+    [
+        *((d, {"gtol": gtol}) for d in (torch.float32, torch.float64) for gtol in (None, 1e-3)),
+        (torch.float64, {"offset": 1e6}),
+    ],
+)
 def test_a_gauge_is_an_error_only_if_the_outer_loss_depends_on_it(dtype, options):
     (expected,) = grad(rotation(t := theta()) @ PROBE[:10], t)
     t = theta().to(dtype)
     points = truss(t, **options)
     (found,) = grad(lengths(points) @ PROBE[:10].to(dtype), t, retain_graph=True)
-    assert_close(found.double(), expected, atol=2e-2 if options else 1e-4, rtol=0)
+    assert_close(found.double(), expected, atol=2e-2 if options.get("gtol") else 1e-4, rtol=0)
     for moved_or_turned in (points[0, 0], (points[1] - points[0])[0]):
-        with pytest.raises(RuntimeError, match=r"does not determine x0\[0, 0\]"):
+        with pytest.raises(RuntimeError, match=r"does not determine x0\[0, "):
             grad(moved_or_turned, t, retain_graph=True)
 
 

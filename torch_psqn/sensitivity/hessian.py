@@ -31,9 +31,10 @@ def in_widest(loss: SplitLoss) -> SplitLoss:
     if loss.dtype == dtype or structure is None:
         return loss
     like = torch.empty(loss.n_variables, dtype=dtype, device=loss.device)
-    twin = loss.remember("widest", lambda: SplitLoss(structure, like, loss.native))
-    twin.reload()
-    return twin
+    kept: list[SplitLoss] = loss.remember("widest", list)
+    if not (kept and kept[0].reload()):
+        kept[:] = [SplitLoss(structure, like, loss.native)]
+    return kept[0]
 
 
 class LowRank(NamedTuple):

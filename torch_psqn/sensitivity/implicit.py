@@ -57,9 +57,8 @@ class _OnceOnly(torch.autograd.Function):
 def adjoint_at(optimum: Optimum, x: Tensor, variables: Variables) -> Adjoint:
     """From the gradient in `x` to that in F, whose held entries are x - bound."""
     system, size = optimum.system, len(x)
-    # The outer loss is taken at `x`, where a symmetry's direction is off by the remaining step.
-    remaining = float((optimum.point[:size] - x).abs().max() / x.abs().max())
-    slack = max(variables.eps**0.5, min(1e-2, 10 * remaining))
+    # The outer loss is taken at `x`, where a symmetry's direction is a little off.
+    slack = max(variables.eps**0.5, min(1e-2, 30 * (optimum.change + system.shift)))
 
     def adjoint(gradient: Tensor) -> Tensor:
         v = torch.zeros_like(optimum.point)

@@ -19,7 +19,9 @@ from .graphs import Call, Edge, Scalar, called, edge_of, nodes_since
 from .shifted import irregular
 
 # Nodes whose derivative torch may lack, or has wrong or NaN at a zero or a repeated eigenvalue.
-_FRAIL = re.compile("BackwardBackward|NotImplemented|Error|Norm|[Dd]ist|Abs|Sqrt|Svd|Eig")
+_FRAIL = re.compile(
+    "(?<!Slice)(?<!Select)BackwardBackward|NotImplemented|Error|Norm|[Dd]ist|Abs|Sqrt|Svd|Eig"
+)
 
 
 @torch.enable_grad()

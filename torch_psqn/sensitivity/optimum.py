@@ -11,10 +11,10 @@ from ..devices import widened
 from ..elements.split_loss import SplitLoss
 from ..solver.bounds import Box
 from .hessian import Hessian, in_widest
-from .shifted import FLAT, Definite, IndefiniteError, Matrix, Shifted, shifts
+from .shifted import FLAT, ROUGH, Definite, IndefiniteError, Matrix, Shifted, irregular, shifts
 
 # The most damping of each step. A solve to the default tolerance seldom needs more than two.
-_DAMPINGS = (1e-3, 1e-5, 1e-8, 1e-11, 0, 0)
+_DAMPINGS = (1e-3, 1e-5, 1e-8, 1e-11, 0, 0, 0, 0)
 
 
 class Conditions(Protocol):
@@ -52,11 +52,15 @@ class Stationarity:
 
 
 class Optimum(NamedTuple):
-    """`doubt` says why `point` may not be a regular minimum."""
+    """`doubt` says why `point` may not be a regular minimum.
+
+    `change` is the Hessian's relative change on the way there from the solver's point.
+    """
 
     point: Tensor
     system: Shifted
     doubt: str | None
+    change: float = 0.0
 
     @property
     def is_damped(self) -> bool:
@@ -73,29 +77,38 @@ def settle(conditions: Conditions, start: Tensor, *, may_move: bool) -> Optimum:
     quadratically (Li, Fukushima, Qi and Yamashita, 2004).
     """
     point, matrix = start, conditions.matrix(start)
-    first, least, last_slope = matrix, FLAT * matrix.noise, math.inf
-    for number, most in enumerate(_DAMPINGS if may_move else (), 1):
+    first, least, last_slope = matrix, _least_shift(matrix), math.inf
+    rounding = torch.finfo(start.dtype).eps * irregular(start)
+    for most in _DAMPINGS if may_move else ():
         residual, units = conditions.residual(point), matrix.sizes().sqrt()
-        if not math.isfinite(slope := float((residual / units).norm())):
-            break
+        slope = float((residual / units).norm())
         damping = 10 * slope / (float((point * units).norm()) or 1.0)
-        if damping <= FLAT * least or slope > last_slope / 2:
-            damping = 0  # The gradient is round-off.
-        last_slope = slope
+        is_round_off = damping <= FLAT * least
+        if not (is_round_off or slope < 100 * last_slope):
+            break
+        if is_round_off or slope > last_slope / 2:
+            damping = 0
         system, step = _newton_step(conditions, matrix, residual, max(least, min(damping, most)))
-        # Where no gradient is left to blame, a shift is unusual round-off, up to a point.
-        is_final = not damping or number == len(_DAMPINGS)
-        if is_final and _is_damped(system):
+        if is_round_off:  # No gradient is left to blame for a larger shift.
+            least = system.shift
+        if least > math.sqrt(matrix.noise) or not conditions.allows(point := point + step):
             break
-        if is_final and system.norm(step) <= least * system.norm(point):
-            return Optimum(point, system, None)
-        if not conditions.allows(point := point + step):
-            break
-        matrix = conditions.matrix(point)
-        if system.follow(matrix, system.shift if is_final else least):
-            return Optimum(point, system, None)
-    system = _newton_step(conditions, first, conditions.residual(start), least)[0]
+        # Far from the origin, rounding the variables alone moves a symmetry's eigenvalue.
+        jitter = rounding * point * system.free if is_round_off else 0
+        matrix, last_slope = conditions.matrix(point + jitter), slope
+        if system.follow(matrix, least):
+            probe = rounding / units
+            change = (matrix.product(probe) - first.product(probe)) * system.free / units
+            return Optimum(point, system, None, float(change.norm() / rounding.norm()))
+        if is_round_off:
+            least *= 100
+    system = _newton_step(conditions, first, conditions.residual(start), _least_shift(first))[0]
     return Optimum(start, system, _doubt(system))
+
+
+def _least_shift(matrix: Matrix) -> float:
+    """In float64 there is room for a margin, which spares most gauges a second factor."""
+    return max(FLAT * matrix.noise, 1e-13)
 
 
 def _newton_step(
@@ -104,7 +117,7 @@ def _newton_step(
     for shift in shifts(least):
         with suppress(IndefiniteError):
             system = conditions.shifted(matrix, shift)
-            return system, system.pseudo_solve(-residual, 1e-6)[0]
+            return system, system.pseudo_solve(-residual, ROUGH)[0]
     raise RuntimeError("the Hessian at the solution is not finite, so it has no gradient")
 
 

@@ -18,6 +18,8 @@ from .hessian import Hessian
 FLAT = 32
 # Well above round-off, and well below the 5/9 by which a Newton step on x⁴ changes its curvature.
 _SETTLED = 0.1
+# A tolerance for steps and tests, which an exact factor meets with no iteration.
+ROUGH = 1e-4
 
 
 class IndefiniteError(Exception):
@@ -93,9 +95,9 @@ class Shifted(ABC):
         flat = self.solve(self.lift * y, tolerance)
         left = self.lift * flat
         for _ in range(20):
-            if not self.norm(flat) > self.norm(y) / 4:
+            if not (kept := self.norm(flat)) > (size := self.norm(y)) / 4:
                 break
-            y = y - flat
+            y = y - flat / max(1, kept / size)  # Round-off may leave the eigenvalue negative.
             flat = self.solve(self.lift * y, tolerance)
         return y + flat, left
 
@@ -105,7 +107,7 @@ class Shifted(ABC):
         while (size := float((left / self.units).abs().sum())) > negligible:
             if size > 0.7 * before:
                 return left / self.units
-            left, before = self.lift * self.solve(left, 1e-3), size
+            left, before = self.lift * self.solve(left, ROUGH), size
         return None
 
     def follow(self, matrix: Matrix, shift: float) -> bool:
@@ -114,7 +116,7 @@ class Shifted(ABC):
 
         def change(v: Tensor) -> Tensor:
             v = v * self.free
-            return self.solve(matrix.product(v) - self.product(v) + (lift - self.lift) * v, 1e-2)
+            return self.solve(matrix.product(v) - self.product(v) + (lift - self.lift) * v, ROUGH)
 
         with suppress(IndefiniteError):
             if dominant(change, self.units, 3)[1] <= _SETTLED:
@@ -124,7 +126,7 @@ class Shifted(ABC):
 
     def lowest_direction(self, passes: int) -> Tensor:
         """By inverse iteration."""
-        return dominant(lambda v: self.solve(self.lift * v, 1e-6), self.units, passes)[0]
+        return dominant(lambda v: self.solve(self.lift * v, ROUGH), self.units, passes)[0]
 
     def norm(self, y: Tensor) -> float:
         return float((y * self.units).norm())
@@ -152,6 +154,8 @@ class Definite(Shifted):
 
     def solve(self, r: Tensor, tolerance: float) -> Tensor:
         r = torch.where(self.free, r, 0)
+        if self._is_exact and tolerance >= ROUGH:
+            return self._factor.solve(r)
         if not 0 < (size := float((r / self.units).abs().max())) < torch.inf:
             return r * size
         solution = truncated_cg(
