@@ -50,6 +50,9 @@ class AutogradElements(Elements):
             sums += torch.stack([terms.sum(), terms.abs().sum()])
         return sums
 
+    def values(self, z: Tensor) -> Tensor:
+        return torch.cat([self.group.module(u, data) for _, u, data in self._chunks(z, 1)])
+
     def add_gradient(self, z: Tensor, out: Tensor) -> None:
         if self._needs_symbols:
             out.index_add_(0, self.index.flatten(), self.gradients(z).T.flatten())

@@ -112,6 +112,10 @@ class Elements(ABC):
         """The sum of the terms and the sum of their absolute values, in float64."""
 
     @abstractmethod
+    def values(self, z: Tensor) -> Tensor:
+        """[N]"""
+
+    @abstractmethod
     def add_gradient(self, z: Tensor, out: Tensor) -> None: ...
 
     @abstractmethod

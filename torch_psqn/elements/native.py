@@ -41,6 +41,9 @@ class NativeElements(Elements):
     def value(self, z: Tensor) -> Tensor:
         return self._value().sums(z, *self._constants)
 
+    def values(self, z: Tensor) -> Tensor:
+        return self._value().store(z, *self._constants)[:, 0]
+
     def add_gradient(self, z: Tensor, out: Tensor) -> None:
         self._gradient().scatter(z, *self._constants, out)
 

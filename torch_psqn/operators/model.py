@@ -80,6 +80,7 @@ class Model:
 
     def _move(self, x: Tensor, gradient: Tensor, step: Tensor | None) -> None:
         self._x, self._is_current = x, False
+        self._linearise()
         self._unassembled_products = 0 if self._derived else _PRODUCTS_BEFORE_ASSEMBLY
         for part in self._learnt:
             part.move_to(x, gradient, step)
@@ -114,6 +115,7 @@ class Model:
         if not operators and loss.size == loss.n_variables:
             result = self._assembled().multiply(v)
         else:
+            self._linearise()
             extended = loss.extend_direction(v)
             out = torch.zeros_like(extended)
             if uses_matrix:
@@ -184,11 +186,18 @@ class Model:
             operator.add_diagonal(diagonal)
         return assembly.values.index_add(0, assembly.pattern.diagonal, diagonal[:-1])
 
+    def _linearise(self) -> None:
+        """The slopes of nonlinear sums are those at the point that the loss extended last."""
+        if self.loss.has_long_sums:
+            self.loss.extend(self._x)
+
     def _projected(self) -> Projection | None:
-        loss = self.loss
-        is_stale = self._projection is None or self._projection.internal is not loss.internal
-        if loss.size > loss.n_variables and is_stale:
+        loss, old = self.loss, self._projection
+        self._linearise()
+        if loss.has_long_sums and (old is None or old.internal is not loss.internal):
             self._projection = Projection(loss, self._assembly.pattern)
+            if old is not None and "pattern" in vars(old):  # New values leave it as it was.
+                self._projection.pattern = old.pattern
         return self._projection
 
     @property

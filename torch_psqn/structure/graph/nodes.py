@@ -222,6 +222,14 @@ class Summed(Node):
         return self.bounds[rows], self.bounds[rows + 1] - self.bounds[rows]
 
 
+class Largest(Node):
+    """Entry i is the largest of a run of `width` entries of `source`. It has no derivative."""
+
+    def __init__(self, source: Node, shape: Sequence[int], width: int) -> None:
+        super().__init__(shape, Degree.NONLINEAR)
+        self.source, self.width = source, width
+
+
 def as_node(operand: Operand) -> Node:
     if isinstance(operand, Node):
         return operand

@@ -34,6 +34,9 @@ class Share(NamedTuple):
         weights = self.weights[served] if isinstance(self.weights, np.ndarray) else self.weights
         return Share(positions, weights, None if self.rows is None else self.rows[served])
 
+    def row_array(self) -> Array:
+        return np.zeros(count(self.positions), int) if self.rows is None else self.rows
+
     def weight_array(self) -> Array:
         return np.broadcast_to(self.weights, (count(self.positions),))
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..graph.nodes import Literal, Node, UnsplittableError, pointwise
+from ..graph.nodes import Degree, Largest, Literal, Node, UnsplittableError, pointwise
 from ..graph.shaping import (
+    MAX_UNROLLED,
     Axes,
     axes_last,
     equal,
@@ -30,7 +31,7 @@ from ..graph.shaping import (
 )
 from .elementwise import power
 from .logic import either, is_infinite, is_nan, not_equal
-from .registry import rule
+from .registry import derived, rule
 from .special import log_add_exp
 
 # Each partial sum lists all its addends, so their number grows as the square of the length.
@@ -144,7 +145,13 @@ def log_sum_exp(x: Node, dim: Axes, keepdim: bool = False) -> Node:
 
 def _shift(x: Node, dim: Axes) -> Node:
     """Keeps exponentials in range. The floor has no slope, which spares its derivatives."""
-    largest = pointwise("floor", reduce(partial(pointwise, "max"), unrolled(x, dim)))
+    rows = axes_last(x, dim)
+    if x.degree == Degree.CONSTANT:
+        largest: Node = derived(rows, lambda values: np.asarray(values.max(-1)))
+    elif rows.shape[-1] > MAX_UNROLLED:
+        largest = Largest(rows, rows.shape[:-1], rows.shape[-1])
+    else:
+        largest = pointwise("floor", reduce(partial(pointwise, "max"), unrolled(x, dim)))
     return reshape(where(is_infinite(largest), 0, largest), kept_shape(x, dim))
 
 

@@ -15,6 +15,7 @@ from ..graph.nodes import (
     Constant,
     Degree,
     Gathered,
+    Largest,
     Literal,
     Node,
     Opaque,
@@ -26,11 +27,10 @@ from ..graph.nodes import (
 )
 from ..graph.positions import Array, Interner, Positions, Run, as_array, count, has_gaps, scaled
 from ..graph.program import Program
-from .internal_variables import InternalVariables
+from .internal_variables import LONGEST_WRITTEN_OUT, InternalVariables
 
 # A longer affine sum is cheaper as an internal variable than as a variable per addend.
 _SHORT_AFFINE_SUM = 16
-_LONGEST_SUM = 256
 # Beyond this, a term is a dense model for which torch's own kernels do better.
 MAX_REQUESTS = 20_000
 # Symbolic second derivatives cost the product of an element's depth and its variables squared.
@@ -144,6 +144,10 @@ class Expander:
         self.data.append(source)
         return self.program.emit("data", (), len(self.data) - 1)
 
+    def frozen(self, positions: Positions) -> int:
+        """A row that reads the extended vector as if it were data."""
+        return self.program.emit("frozen", (self._variable(positions).row,))
+
     def _keyed(self, request: Request) -> tuple[tuple[int, Hashable], Request]:
         node, positions = request
         while isinstance(node, Strided) and node.degree != Degree.CONSTANT:
@@ -168,6 +172,10 @@ class Expander:
             return self._plan_gather(node, positions)
         if isinstance(node, Summed):
             return self._plan_sum(node, positions)
+        if isinstance(node, Largest):
+            if not self._internal.takes(node):
+                raise UnsplittableError(f"combines {node.width} entries", node)
+            return _Answer(self.frozen(self._internal.positions_of(node, positions)), True)
         assert isinstance(node, Opaque)
         raise UnsplittableError(node.reason, node)
 
@@ -223,7 +231,7 @@ class Expander:
         return self.program.emit("select", (used, answer.row, self.program.literal(0)))
 
     def _plan_sum(self, node: Summed, positions: Positions) -> _Answer | _Plan:
-        if node.degree == Degree.AFFINE and node.width > _SHORT_AFFINE_SUM:
+        if node.width > _SHORT_AFFINE_SUM and self._internal.takes(node):
             return self._variable(self._internal.positions_of(node, positions))
         addends = _addends(node, positions)
 
@@ -267,7 +275,7 @@ def _addends(node: Summed, positions: Positions) -> list[Positions]:
         first, lengths = node.runs(np.maximum(as_array(positions), 0))
         lengths = np.where(as_array(positions) < 0, 0, lengths)
         width = int(lengths.max())
-    if width > _LONGEST_SUM:
+    if width > LONGEST_WRITTEN_OUT:
         raise UnsplittableError(f"sums {width} nonlinear terms inside a nonlinear function", node)
     if lengths is None:
         return [

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..graph.nodes import Constant, Node, UnsplittableError
-from ..graph.positions import Positions, Run, as_array, count, scaled, take
+from ..graph.positions import Array, Positions, Run, as_array, count, scaled, take
 from .expansion import Expander, UnlikeElementsError
 from .internal_variables import InternalVariables
 
@@ -21,6 +21,7 @@ class Family(NamedTuple):
 
     expander: Expander
     row: int
+    factor: int | None = None  # Terms with different ones belong to different sums.
 
 
 class FamilyFinder:
@@ -28,8 +29,10 @@ class FamilyFinder:
         self._internal = internal
         self._expanders: dict[int, Expander] = {}
 
-    def find(self, node: Node, positions: Positions, weights: Constant) -> list[Family]:
-        """Expand the terms weights[i] * node[positions[i]]."""
+    def find(
+        self, node: Node, positions: Positions, weights: Constant, factors: Array | None = None
+    ) -> list[Family]:
+        """Expand the terms weights[i] * node[positions[i]], times z[factors[i]] if given."""
         families: list[Family] = []
         pending = _columns(node, positions)[::-1]
         while pending:
@@ -45,10 +48,14 @@ class FamilyFinder:
                 cuts = np.flatnonzero(np.diff(unlike.labels[order])) + 1
                 pending += np.split(as_array(chosen)[order], cuts)[::-1]
             else:
+                factor = None if factors is None else expander.frozen(take(factors, chosen))
+                row = row if factor is None else expander.program.emit("mul", (factor, row))
                 weight = expander.data_row(
                     ((weights, chosen if weights.size > 1 else Run(0, 0, length)),)
                 )
-                families.append(Family(expander, expander.program.emit("mul", (weight, row))))
+                families.append(
+                    Family(expander, expander.program.emit("mul", (weight, row)), factor)
+                )
             if len(families) + len(pending) > _MAX_FAMILIES:
                 raise UnsplittableError(f"has over {_MAX_FAMILIES} kinds of term", node)
         return families

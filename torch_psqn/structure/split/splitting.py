@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ..graph.nodes import Constant, Node, UnsplittableError
+from ..graph.nodes import Constant, Degree, Node, UnsplittableError
 from ..graph.positions import Run, as_array
 from ..graph.program import Formula, cut_out
 from ..graph.pullback import Pullback, Share, pull_back
@@ -15,6 +15,7 @@ from .expansion import Expander
 from .families import Family, FamilyFinder
 from .group import Batch, Group
 from .internal_variables import InternalVariables
+from .long_sums import MOST_LONG_SUMS, LongSum
 from .merging import merge
 from .remainder import Remainder
 
@@ -25,7 +26,10 @@ _REMEDY = (
 
 
 class Structure:
-    """loss(x) = offset + linear · x + the groups at [x, A x + b, 0] + remainder(x)."""
+    """loss(x) = offset + linear · x + the groups at [x, A x + b, 0] + remainder(x).
+
+    With `sums`, their groups are among `groups`, but add to entries of the extended vector.
+    """
 
     @collector_paused()
     def __init__(self, record: Record, device: torch.device) -> None:
@@ -39,6 +43,10 @@ class Structure:
             pass
         self.size = self.n_variables + self._internal.size
         self.groups = _batch(self._families, self.size)
+        self.sums.sort(key=lambda long_sum: long_sum.block.node.serial)  # Inner ones first.
+        for long_sum in self.sums:
+            long_sum.groups, long_sum.families = _batch(long_sum.families, self.size), []
+            self.groups += [] if long_sum.is_largest else long_sum.groups
         whole = [self._stops[node.serial] for node, _ in found.terms if node.serial in self._stops]
         self.remainder = Remainder(record, whole) if whole else None
         self._load(found)
@@ -52,6 +60,8 @@ class Structure:
         if not self._graph.reload(record):
             return False
         self._internal.reload()
+        for long_sum in self.sums:
+            long_sum.reload()
         found = self._pull_back()
         for node, share in found.terms:
             if node.serial in self._weights:
@@ -67,6 +77,8 @@ class Structure:
         """Expand every term. On failure, add stops around the culprits and return None."""
         self._internal = InternalVariables(self.n_variables)
         self._families: list[Family] = []
+        self.sums: list[LongSum] = []
+        self._n_seen_blocks = 0
         self._weights: dict[int, Constant] = {}
         try:
             found = self._pull_back()
@@ -81,11 +93,24 @@ class Structure:
                 weights = self._weights[node.serial] = Constant(share.weights)
                 try:
                     self._families += finder.find(node, share.positions, weights)
+                    self._expand_new_sums()
                 except UnsplittableError as error:
                     failures.append((node, error))
+                    self._n_seen_blocks = len(self._internal.blocks)
         if failures:
             self._give_up(failures)
         return None if failures else found
+
+    def _expand_new_sums(self) -> None:
+        """Their terms may hold further ones."""
+        while self._n_seen_blocks < len(self._internal.blocks):
+            block = self._internal.blocks[self._n_seen_blocks]
+            self._n_seen_blocks += 1
+            if block.node.degree == Degree.NONLINEAR:
+                if len(self.sums) == MOST_LONG_SUMS:
+                    reason = f"is one of over {MOST_LONG_SUMS} long nonlinear sums"
+                    raise UnsplittableError(reason, block.node)
+                self.sums.append(LongSum(block, self._internal))
 
     def _give_up(self, failures: list[tuple[Node, UnsplittableError]]) -> None:
         graph, known = self._graph, len(self._stops)
@@ -120,11 +145,11 @@ class Structure:
 
 def _batch(families: list[Family], size: int) -> list[Group]:
     """Merge families into elements, and gather the elements of equal formulas."""
-    rows: dict[Expander, list[int]] = {}
-    for expander, row in families:
-        rows.setdefault(expander, []).append(row)
+    rows: dict[tuple[Expander, int | None], list[int]] = {}
+    for expander, row, factor in families:
+        rows.setdefault((expander, factor), []).append(row)
     batches: dict[Formula, list[Batch]] = {}
-    for expander, outputs in rows.items():
+    for (expander, _), outputs in rows.items():
         length = expander.n_elements
         supports = [expander.support(output) for output in outputs]
         for merged in merge(expander.program, outputs, supports, for_shared_work=length > 1):
