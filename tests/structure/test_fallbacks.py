@@ -92,11 +92,10 @@ KEPT_WHOLE = {
     "output_without_gradient": (lambda x: torch.mul(*SquareAndSign.apply(x)).sum(), "AndSign"),
     "second_output": (lambda x: torch.linalg.lu(x.view(6, 4)).U.square().sum(), "lu"),
     "complex": (lambda x: torch.complex(x[1:], x[:-1]).exp().abs().sum(), "complex"),
-    "wide_maximum": (lambda x: x.repeat(3).sin().logsumexp(0), "logsumexp"),
+    "wide_maximum": (lambda x: x.repeat(3).sin().amax(), "amax"),
     "large_matrix": (lambda x: (x[:, None] * x + torch.eye(N)).logdet(), "slogdet"),
-    "long_sum": (lambda x: (x[:, None] * x).sin().sum().square(), "sum"),
     "moving_grid": (
-        lambda x: F.grid_sample(IMAGE, x.view(1, 3, 4, 2) - 1, align_corners=True).square().sum(),
+        lambda x: F.grid_sample(x[0] * IMAGE, x.view(1, 3, 4, 2) - 1, align_corners=True).sum(),
         "grid_sampler",
     ),
 }
@@ -229,7 +228,7 @@ def test_a_long_recurrence_splits_up_to_the_limit(monkeypatch):
 @pytest.mark.parametrize(
     ("term", "size", "limit"),
     [
-        (lambda x: x.view(-1, 3).prod(1).sum().sin(), 600, "over 512 variables"),
+        (lambda x: x.view(2, -1, 3).prod(2).sum(1).sin().sum(), 1200, "over 512 variables"),
         (lambda x: x.cumsum(0).sin().mean(), 4000, "4000 entries"),
     ],
 )

@@ -43,7 +43,7 @@ def test_derivatives_are_exact(name):
 
 def test_the_torch_path_and_float32():
     check(LOSSES["nested"], (N,), backend="torch")
-    check(LOSSES["rmse"], (N,), dtype=torch.float32)
+    check(LOSSES["logsumexp"], (N,), dtype=torch.float32)
 
 
 def test_the_hessian_is_whole():
@@ -83,8 +83,8 @@ def test_new_data_inside_the_sum_are_followed(backend):
     for _ in range(2):
         optimizer.step(lambda: ((x - seen).square().sum() + slope @ x + N).sqrt())
         torch.testing.assert_close(x.detach(), seen - slope / 2, atol=1e-6, rtol=0)
-        seen *= 2
-        slope *= -0.5
+        seen.mul_(2)
+        slope.mul_(-0.5)
 
 
 def test_a_wide_layer_stays_whole():

@@ -1,6 +1,8 @@
 """A loss as the sum of its parts, evaluated on the flat vector of variables."""
 
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +18,7 @@ from .autograd import AutogradElements
 from .interface import Elements
 from .long_sums import Jacobian, Summation
 from .native import NativeElements
+from .non_finite import Namer, by_position, explain_gradient, explain_run, explain_value
 from .whole import WholeElement, by_autograd
 
 _T = TypeVar("_T")
@@ -51,7 +54,7 @@ class SplitLoss:
             made = {id(group): self._elements_of(group) for group in source.groups}
             self.groups = list(made.values())
             for long_sum in source.sums:
-                groups = [made.pop(id(g), None) or self._elements_of(g) for g in long_sum.groups]
+                groups = [made.pop(id(g)) if id(g) in made else self._elements_of(g) for g in long_sum.groups]
                 self._sums.append(Summation(long_sum, groups))
             self._outer = list(made.values())
             if source.remainder is not None:
@@ -67,6 +70,10 @@ class SplitLoss:
     def has_long_sums(self) -> bool:
         """Whether z holds sums beside x. They join variables that share no element."""
         return self.size > self.n_variables
+
+    @property
+    def has_nonlinear_sums(self) -> bool:
+        return bool(self._sums)
 
     def remember(self, key: Hashable, analyse: Callable[[], _T]) -> _T:
         """Analyse once for all solves on this partition. The result must hold for any constants."""
@@ -190,3 +197,27 @@ class SplitLoss:
         if self.whole is not None:
             gradient += self.whole.at(x).gradient()
         return gradient
+
+    def explain_non_finite(self, x: Tensor, name: Namer = by_position) -> str | None:
+        """Which op makes the value or the gradient NaN or infinite, and where. None if none does.
+
+        `name` puts some flat positions of variables into words.
+        """
+        parts = [] if self.structure is None else self._explanations(x, self.structure, name)
+        return next(filter(None, parts), None) or self._explain_whole(x)
+
+    def _explanations(self, x: Tensor, structure: Structure, name: Namer) -> Iterator[str | None]:
+        """In the order in which a fault spreads: up through the sums, and back down."""
+        inner = [elements for summation in self._sums for elements in summation.groups]
+        if not (math.isfinite(structure.offset) and np.isfinite(structure.linear).all()):
+            yield "a constant that the loss adds, or multiplies a variable by, is not finite"
+        for elements in (*inner, *self._outer):
+            yield explain_value(elements, self._with_sums(x), structure, name)
+        for elements in (*self._outer, *reversed(inner)):
+            yield explain_gradient(elements, self._pull_back(x)[0], structure, name)
+
+    def _explain_whole(self, x: Tensor) -> str | None:
+        if self.whole is None:
+            return None
+        replayed = None if self.structure is None else self.structure.record
+        return explain_run(partial(self.whole.evaluate, x), replayed)

@@ -69,7 +69,7 @@ class Evaluated:
 
 class WholeElement:
     def __init__(self, evaluate: Callable[[Tensor], Evaluated], variables: Tensor) -> None:
-        self._evaluate = evaluate
+        self.evaluate = evaluate
         self.variables = variables
         self.forget()
 
@@ -84,7 +84,7 @@ class WholeElement:
     def at(self, x: Tensor) -> Evaluated:
         if self._last is None or self._last[0] is not x:
             self._last = None  # Frees the old graph first.
-            self._last = x, self._evaluate(x)
+            self._last = x, self.evaluate(x)
         return self._last[1]
 
     def row_norms(self, x: Tensor) -> Tensor:
@@ -102,5 +102,5 @@ class WholeElement:
         # The step that balances truncation and round-off in a central difference.
         reach = torch.finfo(x.dtype).eps ** (1 / 3) * x.abs().max().clamp_min(1)
         step = reach / v.abs().max().clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
-        ahead, behind = (self._evaluate(x + sign * step * v).gradient() for sign in (1, -1))
+        ahead, behind = (self.evaluate(x + sign * step * v).gradient() for sign in (1, -1))
         return (ahead - behind) / (2 * step)

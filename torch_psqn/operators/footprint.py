@@ -33,7 +33,7 @@ class Footprint(NamedTuple):
 
 def sizes_of(elements: Elements, loss: SplitLoss, *, internal: bool) -> Array:
     """An upper bound on the size of each matrix, cheap enough to check before allocating."""
-    index = elements.group.index
+    index, internal = elements.group.index, internal or loss.has_nonlinear_sums
     distinct = index[:, np.unique(_fingerprints(elements, loss, internal), return_index=True)[1]]
     widths = np.diff(_extension(loss, internal).indptr)
     return np.minimum(widths[distinct].sum(0), loss.size if internal else loss.n_variables)
@@ -43,9 +43,9 @@ def footprints_of(elements: Elements, loss: SplitLoss, *, internal: bool) -> lis
     """Elements over the same variables share one matrix.
 
     Without `internal`, an internal variable is replaced by the variables that it sums, as in the
-    paper.
+    paper. Nonlinear sums have no fixed weights, and always stay.
     """
-    index = elements.group.index
+    index, internal = elements.group.index, internal or loss.has_nonlinear_sums
     k, n = index.shape
     _, first, owner = np.unique(
         _fingerprints(elements, loss, internal), return_index=True, return_inverse=True

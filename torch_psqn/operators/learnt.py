@@ -54,7 +54,7 @@ def learnt_group(
 
     def gradients(x: Tensor, _: Tensor) -> list[Tensor]:
         nonlocal footprints, built_for
-        if built_for is not loss.internal and loss.internal.nnz:
+        if not loss.has_nonlinear_sums and built_for is not loss.internal and loss.internal.nnz:
             footprints, built_for = footprints_of(elements, loss, internal=internal), loss.internal
         of_group = elements.gradients(loss.extend(x)).masked_fill_(unused, 0)
         return [footprint.gradients(of_group) for footprint in footprints]

@@ -188,7 +188,7 @@ class Model:
 
     def _linearise(self) -> None:
         """The slopes of nonlinear sums are those at the point that the loss extended last."""
-        if self.loss.has_long_sums:
+        if self.loss.has_nonlinear_sums:
             self.loss.extend(self._x)
 
     def _projected(self) -> Projection | None:

@@ -88,6 +88,10 @@ def autograd_node_of(tensor: Tensor) -> int:
     return -1 if tensor.grad_fn is None else tensor.grad_fn._sequence_nr()
 
 
+def running_autograd_node() -> Any:
+    return torch._C._current_autograd_node()
+
+
 def number_of(node: Any) -> int:
     return node._sequence_nr()
 

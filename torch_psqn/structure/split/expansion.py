@@ -71,6 +71,7 @@ class Expander:
         self.program = Program()
         self.slots: list[Positions] = []
         self.data: list[DataSource] = []
+        self.origins: dict[int, Node] = {}  # Of the rows that are a node's own op.
         self._internal = internal
         self._interner = Interner()
         self._slot_rows: dict[Hashable, int] = {}
@@ -192,6 +193,7 @@ class Expander:
 
     def _apply(self, node: Pointwise, inputs: list[_Answer]) -> _Answer:
         row = self.program.emit(node.op, tuple([answer.row for answer in inputs]), node.detail)
+        self.origins.setdefault(row, node)
         keeps_zero = node.op in ("add", "sub", "neg") and all(
             answer.zero_at_gaps and source.size == node.size
             for answer, source in zip(inputs, node.inputs, strict=True)

@@ -1,6 +1,6 @@
 """A group: all the elements that share one subgraph."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
 from functools import cached_property, partial, reduce
 from operator import or_
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, fx
 
 from ..graph.constants import values_at
+from ..graph.nodes import Node
 from ..graph.positions import Array, Positions, Run
 from ..graph.program import TORCH_OPS, Formula, Program
 from ..graph.tables import Table
@@ -25,6 +26,8 @@ class Batch(NamedTuple):
     length: int
     slots: Sequence[Positions]
     data: Sequence[DataSource]
+    # Where the formula was cut from: the program, the outputs, and the nodes behind its rows.
+    origin: tuple[Program, Sequence[int], Mapping[int, Node]] | None = None
 
 
 class Group:
@@ -38,9 +41,10 @@ class Group:
         self.size = size
         self.n_elements = sum(batch.length for batch in batches)
         self._sources = [(batch.length, batch.data) for batch in batches]
+        self._origins = [batch.origin for batch in batches]
         self.index = np.empty((len(batches[0].slots), self.n_elements), np.int32)
         start = 0
-        for length, slots, _ in batches:
+        for length, slots, _, _ in batches:
             for slot, at in enumerate(slots):
                 self.index[slot, start : start + length] = at.start if isinstance(at, Run) else at
             start += length
@@ -52,6 +56,11 @@ class Group:
         part.n_elements, part.index = len(numbers), self.index.take(numbers, 1)
         part._chosen = numbers if self._chosen is None else self._chosen[numbers]
         return part
+
+    def origin_of(self, element: int, row: int) -> Node | None:
+        ends = np.cumsum([length for length, _ in self._sources])
+        origin = self._origins[np.searchsorted(ends, element, "right")]
+        return origin and origin[2].get(origin[0].reachable(origin[1])[row])
 
     @cached_property
     def is_symbolic(self) -> bool:

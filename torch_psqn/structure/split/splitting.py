@@ -1,5 +1,7 @@
 """The whole pass: from a record to groups of elements, a linear part and a remainder."""
 
+from typing import Any
+
 import numpy as np
 import torch
 
@@ -54,6 +56,11 @@ class Structure:
     @property
     def record(self) -> Record:
         return self._graph.record
+
+    def source_of(self, node: Node) -> tuple[Any, str]:
+        """The op whose rule made a node, and the user's line."""
+        call = self._graph.call_of(node)
+        return self.record.calls[call].op, self.record.sites[call]
 
     def reload(self, record: Record) -> bool:
         """Take the constants of a record of the same structure. False if they change it."""
@@ -155,7 +162,10 @@ def _batch(families: list[Family], size: int) -> list[Group]:
         for merged in merge(expander.program, outputs, supports, for_shared_work=length > 1):
             formula, slots, columns = cut_out(expander.program, merged)
             batch = Batch(
-                length, [expander.slots[s] for s in slots], [expander.data[c] for c in columns]
+                length,
+                [expander.slots[slot] for slot in slots],
+                [expander.data[column] for column in columns],
+                (expander.program, merged, expander.origins),
             )
             batches.setdefault(formula, []).append(batch)
     return [Group(formula, like, size) for formula, like in batches.items()]
