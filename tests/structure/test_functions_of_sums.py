@@ -61,7 +61,7 @@ def test_a_rising_function_changes_neither_the_answer_nor_the_effort(outer):
     torch.testing.assert_close(found.x, plain.x, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("method", ["auto", "newton", "plbfgs"])
+@pytest.mark.parametrize("method", ["auto", "newton", "pse"])
 def test_a_loop_keeps_its_area(method):
     angles = torch.arange(N, dtype=torch.float64) * (2 * torch.pi / N)
 
@@ -71,7 +71,7 @@ def test_a_loop_keeps_its_area(method):
         return N * (p - q).square().sum() + 100 * (area - 1) ** 2
 
     start = torch.stack([2 * angles.cos(), angles.sin()], 1)
-    result = minimize(loss, start, method=method, max_iter=2000)
+    result = minimize(loss, start, method=method, max_iter=60)
     slope = 4 * N * torch.tan(angles[1] / 2).item()  # Of a regular polygon's energy in its area.
     assert result.fun == pytest.approx(slope - slope**2 / 400, rel=1e-8)
 

@@ -54,7 +54,10 @@ class SplitLoss:
             made = {id(group): self._elements_of(group) for group in source.groups}
             self.groups = list(made.values())
             for long_sum in source.sums:
-                groups = [made.pop(id(g)) if id(g) in made else self._elements_of(g) for g in long_sum.groups]
+                groups = [
+                    made.pop(id(g)) if id(g) in made else self._elements_of(g)
+                    for g in long_sum.groups
+                ]
                 self._sums.append(Summation(long_sum, groups))
             self._outer = list(made.values())
             if source.remainder is not None:
@@ -74,6 +77,10 @@ class SplitLoss:
     @property
     def has_nonlinear_sums(self) -> bool:
         return bool(self._sums)
+
+    def is_inner(self, elements: Elements) -> bool:
+        """Whether they are the terms of a nonlinear sum."""
+        return any(elements in summation.groups for summation in self._sums)
 
     def remember(self, key: Hashable, analyse: Callable[[], _T]) -> _T:
         """Analyse once for all solves on this partition. The result must hold for any constants."""

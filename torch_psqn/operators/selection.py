@@ -69,7 +69,10 @@ def plan_for(loss: SplitLoss, options: ModelOptions) -> Plan:
         groups = [NAMED[method] if e.group.products else EXACT for e in loss.groups]
         plan = Plan(groups, EXACT if loss.whole else None)
     else:
-        plan = Plan([NAMED[method]] * len(loss.groups), NAMED[method] if loss.whole else None)
+        # Inside a nonlinear sum, a term's weight changes at each step, which spoils what it learnt.
+        learns = NAMED[method].rule
+        groups = [_best(e) if learns and loss.is_inner(e) else NAMED[method] for e in loss.groups]
+        plan = Plan(groups, NAMED[method] if loss.whole else None)
     needed = _plan_bytes(loss, plan, options)
     if needed > options.memory_budget:
         raise OverBudgetError(
