@@ -3,13 +3,16 @@
 import itertools
 import os
 import signal
+from datetime import timedelta
 from functools import partial
 from unittest import mock
 
 import torch
 import torch.distributed as dist
-from rank_scenarios import Loop, is_last
+from rank_scenarios import Loop, is_last, share_of
+from shared_losses import Sheet
 
+from torch_psqn import PSQN
 from torch_psqn.distributed.team import Team
 from torch_psqn.distributed.wire import Wire
 
@@ -91,9 +94,30 @@ def death():
     return {"error": error_of(loop.step), "is_accepted": loop.u.tolist() == seen[1]}
 
 
+def hang():
+    """It stays in its callback until the other rank has given up."""
+    impatient = dist.new_group(timeout=timedelta(seconds=2))
+    sheet, seen, has_waited = Sheet(), [], False
+    u = sheet.start.clone().requires_grad_()
+
+    def callback(result):
+        nonlocal has_waited
+        seen.append(result.x[0].tolist())
+        if is_last():
+            has_waited = True
+            dist.barrier()
+
+    optimizer = PSQN([u], callback=callback, process_group=impatient)
+    error = error_of(optimizer.step, lambda: sheet.loss(u, share_of(sheet)))
+    if not has_waited:
+        dist.barrier()
+    return {"error": error, "is_accepted": u.tolist() in [sheet.start.tolist(), *seen]}
+
+
 SCENARIOS = {
     **{kind: partial(fault, kind) for kind in FAULTS},
     **{kind: partial(strike, kind) for kind in STRIKES},
+    "hang": hang,
     "death": death,
 }
 FOR_THREE = ["closure", "callback", "parameters", "death"]

@@ -59,6 +59,8 @@ def _run(function, folder, rank, size, timeout):
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGINT, signal.default_int_handler)
     os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
+    if sys.platform == "linux":  # Or gloo's thread pushes a rank off its core, then spins for it.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     torch.set_num_threads(1)
     store = dist.FileStore(str(folder / "store"), size)
     dist.init_process_group(

@@ -2,10 +2,13 @@
 
 import fault_scenarios
 import pytest
+import torch.distributed as dist
 from fault_scenarios import FAULTS, FOR_THREE, STRIKES
 from forked_ranks import notes_of
 from shared_losses import Sheet
 from verdicts import assert_optimal
+
+from torch_psqn.distributed.wire import is_killed_by_timeout
 
 MESSAGES = {
     "closure": "ZeroDivisionError",
@@ -52,3 +55,19 @@ def test_a_dead_rank_is_an_error_on_the_others(size):
     for outcome in found("death", size)[:-1]:
         assert "has died" in outcome["error"]
         assert outcome["is_accepted"]
+
+
+def test_a_rank_that_hangs_is_an_error_on_all_after_the_timeout():
+    for outcome in found("hang"):
+        assert "does not answer" in outcome["error"]
+        assert outcome["is_accepted"]
+
+
+@pytest.mark.parametrize(
+    ("backends", "blocking", "is_killed"),
+    [("cuda:nccl", "0", True), ("cuda:nccl", "1", False), ("cpu:gloo,cuda:nccl", "0", False)],
+)
+def test_we_know_when_nccl_would_end_the_process(monkeypatch, backends, blocking, is_killed):
+    monkeypatch.setattr(dist, "get_backend_config", lambda _: backends)
+    monkeypatch.setenv("TORCH_NCCL_BLOCKING_WAIT", blocking)
+    assert is_killed_by_timeout(None) == is_killed

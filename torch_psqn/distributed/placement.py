@@ -46,7 +46,11 @@ class Placement:
         """Open a call, in which the ranks must have `alike` in common. Return the `own` of each."""
         team, variables = self._team, self._variables
         x = variables.read()
-        numbers = numbers_of(team.global_indices, team.parameters or variables.tensors, variables)
+        listed = team.parameters or variables.tensors
+        if team.global_indices is not None and team.parameters:
+            # A parameter that is empty here, and so no variable, may have rows on other ranks.
+            variables = Variables(list(dict.fromkeys(p for p in listed if p.requires_grad)))
+        numbers = numbers_of(team.global_indices, listed, variables)
         keys = None if numbers is None else keys_of(numbers, variables)
         if not np.array_equal(keys, self._keys):  # type: ignore[arg-type]
             self._keys, self.is_planned = keys, False
@@ -54,16 +58,17 @@ class Placement:
             "use of global_indices": numbers and [rows is not None for rows in numbers],
             "parameter shapes": shapes_of(numbers, variables),
             "parameters": None if numbers else _digest(x),
-            "bounds": box is not None if numbers else box and _digest(*box),
+            "bounds": None if numbers else box and _digest(*box),
             **alike,
         }
         self._found = self.given = _without_gradient(x, math.nan, math.nan)
         self._source: Point | None = None
         self._accepted: deque[tuple[int, Point]] = deque(maxlen=2)
-        reports = team.meet(alike, (own, self.is_planned), variables.device)
-        self.is_planned = all(is_planned for _, is_planned in reports)
+        reports = team.meet(alike, (own, self.is_planned, box is not None), variables.device)
+        owns, are_planned, are_bounded = zip(*reports, strict=True)
+        self.is_planned, self._is_bounded = all(are_planned), any(are_bounded)
         team.on_fault, team.on_parting = self._recover, lambda: variables.write(self.given.x)
-        return [report for report, _ in reports]
+        return list(owns)
 
     def forget(self) -> None:
         self.is_planned = False
@@ -84,7 +89,14 @@ class Placement:
             self._locals.clear()
         return bool(is_lacking or moves)
 
-    def taken(self, local: Tensor, what: str) -> Tensor:
+    def box(self, given: Box | None) -> Box | None:
+        """The solver's bounds. Those that were given may all be on other ranks' variables."""
+        if not self._is_bounded:
+            return None
+        sides = given or (torch.full_like(self._rest, far) for far in (-math.inf, math.inf))
+        return Box(*(self._taken(side, "bounds") for side in sides))
+
+    def _taken(self, local: Tensor, what: str) -> Tensor:
         """The solver's vector for one that is laid out like the parameters."""
         own = self.halo.own(local)
         if self.is_numbered:
@@ -101,7 +113,7 @@ class Placement:
 
     def start_at(self, local: Tensor) -> Tensor:
         """The solver's point for the one at which the closure has just run."""
-        x, self._rest = self.taken(local, "parameters"), local
+        x, self._rest = self._taken(local, "parameters"), local
         self._locals.clear()
         if torch.equal(borrowed := self.local(x), local):
             borrowed = local
@@ -131,6 +143,8 @@ class Placement:
             self.given = _without_gradient(self._rest, point.value, point.magnitude)
         elif len(point.x) <= _ALWAYS_GATHERED:
             self.as_given(point)
+        elif self.is_numbered:  # Should a rank die, this much is at hand with no further message.
+            self.given = _without_gradient(self.local(point.x), point.value, point.magnitude)
 
     def as_given(self, point: Point) -> Point:
         """After a fault, it is the last point that is still to be had."""

@@ -90,7 +90,7 @@ class SharedObjective(ClosureObjective):
         return self._placement.meet(box, alike, progress)
 
     def as_solved(self, box: Box | None) -> Box | None:
-        return box and Box(*(self._placement.taken(side, "bounds") for side in box))
+        return self._placement.box(box)
 
     def as_given(self, point: Point) -> Point:
         return self._placement.as_given(point)

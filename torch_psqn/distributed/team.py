@@ -5,8 +5,6 @@ Every later exchange begins with a roll call: a short reduction of one shape, wi
 fault. So a rank that raises, in whatever place, can join the others and tell them.
 """
 
-import signal
-import threading
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -18,6 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ..closure.warning import warn
+from .interrupts import Interrupts
 from .wire import Wire, is_killed_by_timeout
 
 # A roll call holds the flag, its topic and minus its topic, and then this many numbers.
@@ -88,7 +87,7 @@ class Team:
         self._phase: Literal["opening", "solving", "parting", "over"] = "opening"
         self.on_fault: Callable[[], None] = lambda: None
         self.on_parting: Callable[[], None] = lambda: None
-        self._interrupts = _Interrupts()
+        self._interrupts, self._is_in_step = Interrupts(), False
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         try:
@@ -124,6 +123,20 @@ class Team:
     def any(self, topic: str, flag: bool) -> bool:
         return bool(self.sum(topic, flag)[0])
 
+    @contextmanager
+    def in_step(self, topic: str) -> Iterator[None]:
+        """One roll call for several exchanges. A rank that raises in here is lost to the others."""
+        with self._interrupts.deferred():
+            self._call_roll(topic, (), torch.add)
+            self._is_in_step = True
+            try:
+                yield
+            except BaseException:
+                self._hang_up()
+                raise
+            finally:
+                self._is_in_step = False
+
     def sum_vector(self, topic: str, vector: Tensor) -> Tensor:
         return self._exchange(topic, self._wire.reduce, vector, torch.add)
 
@@ -153,6 +166,8 @@ class Team:
             error.add_note(f"The other ranks could not be told: {failure}")
 
     def _exchange(self, topic: str, operation: Callable[..., Any], *arguments: Any) -> Any:
+        if self._is_in_step:
+            return self._run(operation, *arguments)
         with self._interrupts.deferred():
             self._call_roll(topic, (), torch.add)
             return self._run(operation, *arguments)
@@ -204,14 +219,17 @@ class Team:
         try:
             return operation(*arguments)
         except BaseException as error:
-            self._phase, self.has_failed = "over", True
-            self._wire.hang_up()
+            self._hang_up()
             if not isinstance(error, RuntimeError):
                 raise
             raise RuntimeError(
                 "a rank of the process_group has died or does not answer. The parameters hold an "
                 f"accepted point: save them, and start the job again. The cause: {error}"
             ) from error
+
+    def _hang_up(self) -> None:
+        self._phase, self.has_failed = "over", True
+        self._wire.hang_up()
 
 
 def _merged(combine: Any, first: Tensor, second: Tensor) -> Tensor:
@@ -234,38 +252,3 @@ def _check_alike(given: list[dict[str, Any]]) -> None:
                 shown = "" if name in ("parameters", "bounds") else f": {first} and {other[name]}"
                 remedy = _REMEDIES.get(name, "Give every rank the same options.")
                 raise ValueError(f"ranks 0 and {rank} differ in their {name}{shown}. {remedy}")
-
-
-class _Interrupts:
-    """Holds Ctrl-C back during an exchange, which a rank must not leave halfway."""
-
-    def __init__(self) -> None:
-        self._depth = 0
-        self._caught: tuple[Any, ...] | None = None
-        self._handler: Any = signal.getsignal(signal.SIGINT)
-        self._is_installed = (
-            callable(self._handler) and threading.current_thread() is threading.main_thread()
-        )
-        if self._is_installed:
-            signal.signal(signal.SIGINT, self._catch)
-
-    def _catch(self, *arguments: Any) -> None:
-        if self._depth:
-            self._caught = arguments
-        else:
-            self._handler(*arguments)
-
-    @contextmanager
-    def deferred(self) -> Iterator[None]:
-        self._depth += 1
-        try:
-            yield
-        finally:
-            self._depth -= 1
-            if self._caught is not None and not self._depth:
-                arguments, self._caught = self._caught, None
-                self._handler(*arguments)
-
-    def release(self) -> None:
-        if self._is_installed and signal.getsignal(signal.SIGINT) == self._catch:
-            signal.signal(signal.SIGINT, self._handler)

@@ -83,11 +83,12 @@ class TwoLevel:
         if coarse is None or coarse.solver is None:
             return self._solve_own(r)
         r = r.cpu().double()
-        first = coarse.solve(r)
-        if self.is_exact:
-            return coarse.prolong(first).to(self._like)
-        z = self._solve_own((r - coarse.image(first)).to(self._like)).cpu().double()
-        second = coarse.solve(None, self._halo.borrow(z))
+        with self._halo.team.in_step("two levels"):
+            first = coarse.solve(r)
+            if self.is_exact:
+                return coarse.prolong(first).to(self._like)
+            z = self._solve_own((r - coarse.image(first)).to(self._like)).cpu().double()
+            second = coarse.solve(None, self._halo.borrow(z))
         return z.add_(coarse.prolong(first + second)).to(self._like)
 
     def _solve_own(self, r: Tensor) -> Tensor:

@@ -150,8 +150,10 @@ class Run:
                 journal.nit += 1
                 self._note(*report)
                 show(solver.point.value, solver.grad_norm, report.radius)
-                if is_watched and anywhere(self._asks_to_stop(callback)):
-                    return solver.stop or Stop("callback", "The callback asked to stop.")
+                if is_watched:
+                    self.objective.as_given(solver.point)  # Needs the ranks with no callback too.
+                    if anywhere(self._asks_to_stop(callback)):
+                        return solver.stop or Stop("callback", "The callback asked to stop.")
         return solver.stop
 
     def _evaluations_left(self) -> float:
