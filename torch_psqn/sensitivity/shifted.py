@@ -99,7 +99,13 @@ class Shifted(ABC):
                 break
             y = y - flat / max(1, kept / size)  # Round-off may leave the eigenvalue negative.
             flat = self.solve(self.lift * y, tolerance)
-        return y + flat, left
+        before = self.norm(y)
+        while (size := self.norm(flat)) < before / 2:  # Undo the shift's effect on soft directions.
+            y, before = y + flat, size
+            if size**2 <= tolerance * self.norm(y) ** 2:
+                break
+            flat = self.solve(self.lift * flat, tolerance)
+        return y, left
 
     def flat_part(self, left: Tensor, negligible: float) -> Tensor | None:
         """Purify the second result of `pseudo_solve`. None if its 1-norm proves negligible."""
