@@ -198,7 +198,8 @@ class Problem:
         return vector.detach().flatten().clone()
 
     def _at(self, x: Tensor) -> SplitLoss:
-        if self._tracker.is_local or self._tracker.has_detached_parts:
+        tracker = self._tracker
+        if tracker.is_local or tracker.has_detached_parts or tracker.has_assumptions:
             self._tracker.refresh(x)
         return self._tracker.loss
 

@@ -177,7 +177,7 @@ def test_a_hook_that_only_looks_costs_no_structure():
 
 
 @pytest.mark.parametrize("logs", [False, True])
-def test_detached_weights_are_constant_for_a_step(logs):
+def test_detached_weights_are_renewed_before_a_step_says_converged(logs):
     data = torch.tensor([0.0, 1, 2, 3, 100], dtype=F64)
     centre = torch.tensor(10.0, dtype=F64, requires_grad=True)
 
@@ -190,11 +190,12 @@ def test_detached_weights_are_constant_for_a_step(logs):
             terms.max().item()
         return terms.sum()
 
-    optimizer = PSQN([centre])
-    for _ in range(40):
-        expected = weights(centre) @ data / weights(centre).sum()
-        optimizer.step(lambda: loss(centre))
-        assert centre.item() == pytest.approx(expected.item(), rel=1e-6)
+    optimizer = PSQN([centre], max_iter=1000)
+    optimizer.step(lambda: loss(centre))
+    assert optimizer.result.success
+    assert optimizer.result.fun == pytest.approx(loss(centre).item())
+    expected = weights(centre) @ data / weights(centre).sum()
+    assert centre.item() == pytest.approx(expected.item(), rel=1e-6)
     assert minimize(loss, 10.0).x.item() == pytest.approx(centre.item(), rel=1e-5)
 
 

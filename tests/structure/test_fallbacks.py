@@ -30,17 +30,6 @@ cube.register_autograd(
 )
 
 
-class Sine(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, x):
-        ctx.save_for_backward(x)
-        return x.sin()
-
-    @staticmethod
-    def backward(ctx, grad):
-        return grad * ctx.saved_tensors[0].cos()
-
-
 class Circle(torch.autograd.Function):
     @staticmethod
     def forward(radii, angles):
@@ -57,28 +46,6 @@ class Circle(torch.autograd.Function):
         return None, along_y * x - along_x * y
 
 
-class SquareAndSign(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx, x):
-        ctx.save_for_backward(x)
-        ctx.mark_non_differentiable(sign := (x - 1).sign())
-        return x**2, sign
-
-    @staticmethod
-    def backward(ctx, grad, _):
-        return 2 * grad * ctx.saved_tensors[0]
-
-
-class Halved(torch.autograd.Function):
-    forward = staticmethod(lambda ctx, x: x.view_as(x))
-    backward = staticmethod(lambda ctx, grad: grad / 2)
-
-
-class Scaled(torch.autograd.Function):
-    forward = staticmethod(lambda ctx, x, factor: x * factor())
-    backward = staticmethod(lambda ctx, grad: (grad, None))
-
-
 # A term, and what the warning must name.
 KEPT_WHOLE = {
     "fft": (lambda x: torch.fft.rfft(x).abs().pow(3).sum(), "fft"),
@@ -86,10 +53,8 @@ KEPT_WHOLE = {
     "topk": (lambda x: x.topk(3).values.square().sum(), "topk"),
     "median": (lambda x: x.median() * x[0], "median"),
     "custom_op": (lambda x: cube(x).sin().sum(), "cube"),
-    "custom_function": (lambda x: Sine.apply(x.diff())[1:].square().sum(), "Sine"),
     "function_in_numpy": (lambda x: torch.mul(*Circle.apply(np.ones(N), x)[1:]).sum(), "Circle"),
     "sparse_maximum": (lambda x: torch.sparse.mm(LINKS, x[:, None], "amax").sum() ** 2, "sparse"),
-    "output_without_gradient": (lambda x: torch.mul(*SquareAndSign.apply(x)).sum(), "AndSign"),
     "second_output": (lambda x: torch.linalg.lu(x.view(6, 4)).U.square().sum(), "lu"),
     "complex": (lambda x: torch.complex(x[1:], x[:-1]).exp().abs().sum(), "complex"),
     "wide_maximum": (lambda x: x.repeat(3).sin().amax(), "amax"),
@@ -101,17 +66,9 @@ KEPT_WHOLE = {
 }
 BY_VALUE = {
     "branch": (lambda x: x.sin().sum() if x[0] > x[1] else x.cos().sum(), "branches"),
-    "mask": (lambda x: x[x > 1].pow(3).sum(), "mask"),
     "argmax": (lambda x: x[x.argmax()] ** 3, "argmax"),
-    "rounding": (lambda x: (x * IMAGE.flatten()[(9 * x).long()]).square().sum(), "integers"),
     "item": (lambda x: (x * x[0].item()).sin().sum(), "item"),
     "numpy": (lambda x: (x * torch.tensor(np.cos(x.detach().numpy()))).sin().sum(), "numpy"),
-    "function_that_aliases": (lambda x: 3 * Halved.apply(x).sum(), "Halved"),
-    "function_with_a_hidden_input": (lambda x: Scaled.apply(x, lambda: x[0]).sum(), "Scaled"),
-    "forward_mode": (
-        lambda x: torch.func.jvp(lambda y: y.sin() * INPUTS[0, 0], (x,), (x,))[1].square().sum(),
-        "forward-mode",
-    ),
 }
 
 
@@ -161,10 +118,9 @@ def test_randomness_is_drawn_anew(noisy):
     check(loss, (N,), split=warning_once("random"))
 
 
-@pytest.mark.parametrize("weigh", [torch.exp, Sine.apply])
-def test_detached_weights_follow_the_point(weigh):
+def test_detached_weights_follow_the_point():
     def loss(x):
-        return (x.diff().square() * weigh(x[1:].detach())).sum()
+        return (x.diff().square() * x[1:].detach().exp()).sum()
 
     assert check(loss, (N,)).stats.max_size == 2
 
@@ -248,11 +204,3 @@ def test_long_linear_chains_have_no_limit():
 
     x = random(N)
     assert_agrees(split_quietly(loss, x), loss, x + 1)
-
-
-def test_a_function_that_is_differentiable_once_has_its_curvature():
-    class Once(Sine):
-        backward = staticmethod(torch.autograd.function.once_differentiable(Sine.backward))
-
-    problem = warning_once("Once")(with_chain(lambda x: Once.apply(x).square().sum()), random(N))
-    assert_agrees(problem, with_chain(lambda x: x.sin().square().sum()), random(N, seed=1))

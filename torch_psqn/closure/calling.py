@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..elements.whole import Evaluated
-from ..structure.record.record import Record
+from ..structure.record.record import Plan, Record
 from ..structure.record.recorder import record_closure
 from .gradient_edits import Edits, watch_gradients
 from .reuse import Split, split_afresh
@@ -49,6 +49,7 @@ class Closure:
         self.first_returned: Any = None
         self.loss_dtype = variables.dtype
         self.edits = Edits()  # Of the last recorded call.
+        self.plan = Plan()
 
     @contextmanager
     def bound_to(self, function: Callable[[], Any]) -> Iterator[None]:
@@ -66,7 +67,7 @@ class Closure:
     def record(self, x: Tensor) -> Recorded:
         with self._at(x):
             with _eagerly(), watch_gradients(self.variables.tensors) as edits:
-                returned, record = record_closure(self._function, self.variables.tensors)
+                returned, record = record_closure(self._function, self.variables.tensors, self.plan)
             if edits.is_cleared:
                 raise LossError(
                     "the closure clears its gradient. Call `zero_grad` before `backward`."

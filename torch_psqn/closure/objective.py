@@ -128,6 +128,15 @@ class ClosureObjective:
             self._settled = settled
         return self._settled or self._measure(x), is_changed
 
+    def wants_last_look(self) -> bool:
+        """Whether a stop says nothing of the closure as it is now, until `look` confirms it."""
+        tracker = self.tracker
+        is_unsure = tracker.has_detached_parts or tracker.has_assumptions or tracker.has_guards
+        is_wanted = self.anywhere(is_unsure and not self._is_renewed)
+        if is_wanted:
+            tracker.expect_no_change()
+        return is_wanted
+
     def stand_at(self, point: Point) -> bool:
         """Bring the model to a point that no step led to. Return whether it is a new model."""
         if point is self._settled:
@@ -153,7 +162,7 @@ class ClosureObjective:
         if not self.tracker.is_local:
             return self.tracker.loss.value(x)
         self._trial = None  # Frees the old graph first.
-        self._trial = _Trial(x, *self._closure.record(x))  # If accepted, it needs no second run.
+        self._trial = _Trial(x, *self.tracker.try_out(x))  # If accepted, it needs no second run.
         value = float(self._trial.evaluated.loss.detach())
         return value, max(abs(value), self._magnitude)
 
@@ -163,7 +172,7 @@ class ClosureObjective:
             return self.tracker.loss.gradient(x)
         if self._trial is None or self._trial.x is not x:
             self._trial = None
-            self._trial = _Trial(x, *self._closure.record(x))
+            self._trial = _Trial(x, *self.tracker.try_out(x))
         return self._trial.evaluated.gradient() / self._closure.edits.scale
 
     @property

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..elements.split_loss import SplitLoss
-from ..structure.record.custom_function import CustomFunction
+from ..structure.record.pseudo_ops import CustomFunction
 from ..structure.record.record import Record
 from ..structure.rules.registry import reloads_strictly
 from ..structure.split.splitting import Structure

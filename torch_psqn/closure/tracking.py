@@ -1,19 +1,21 @@
 """Keep a partition in step with a closure that may change between calls."""
 
 import logging
-import math
+from dataclasses import replace
 from enum import IntEnum
 
 import torch
 from torch import Tensor
 
-from ..devices import full_precision, widest_float
+from ..devices import full_precision
 from ..elements.split_loss import SplitLoss
 from ..elements.whole import Evaluated, WholeElement
 from ..operators.backend_choice import resolve
-from ..structure.record.record import Obstacle, Record
+from ..structure.record.record import Obstacle, Reading, Record
+from .agreement import Agreement, nudged
 from .calling import NO_DEPENDENCE, Closure, LossError, Recorded
 from .reuse import split_afresh
+from .succession import take_over
 from .warning import StructureWarning, warn
 
 _log = logging.getLogger("torch_psqn")
@@ -30,11 +32,8 @@ _EDITED = Obstacle(
 _COMPLEX = Obstacle("the parameters are complex", "", "Use real tensors for the two parts.")
 
 
-class _FirstMismatchError(Exception):
-    """The closure deserves a second run: MKL's first threaded sin, say, can lose half its digits.
-
-    See https://github.com/pytorch/pytorch/issues/188792.
-    """
+class _RecordAgainError(Exception):
+    """The partition is not the closure's, and another record may do better."""
 
 
 class Change(IntEnum):
@@ -69,6 +68,9 @@ class Tracker:
         # The partition holds only at the point where it was last refreshed.
         self.is_local = False
         self.has_detached_parts = False
+        # It rests on what should hold elsewhere, but only a look at the closure there can tell.
+        self.has_assumptions = self.has_guards = False
+        self._is_confirming = self._is_wary = False
         self.is_constant = self._has_mismatched = False
         # All that stood in the way of the last partition. The warning names the first.
         self.obstacles: list[Obstacle] = []
@@ -76,10 +78,15 @@ class Tracker:
     @full_precision()
     def refresh(self, x: Tensor, recorded: Recorded | None = None) -> Change:
         """Follow whatever has changed. The closure is run once, unless it was `recorded` at `x`."""
-        try:
-            return self._follow(x, *(recorded or self.closure.record(x)))
-        except _FirstMismatchError:
-            return self._follow(x, *self.closure.record(x))
+        while True:
+            try:
+                return self._follow(x, *(recorded or self.closure.record(x)))
+            except _RecordAgainError:
+                recorded, self._is_confirming = None, False
+
+    def expect_no_change(self) -> None:
+        """The next refresh is within the same step, so a change belies an assumption."""
+        self._is_confirming = not self.has_detached_parts
 
     def _follow(self, x: Tensor, evaluated: Evaluated, record: Record) -> Change:
         is_constant = self._lacks_dependence(record, evaluated)
@@ -98,17 +105,21 @@ class Tracker:
             assert self.loss.whole is not None
             self.loss.whole.remember(x, evaluated)
             change = Change.VALUES
-        elif record.same_values(previous):
-            change, record = Change.NONE, _with_flags_of(record, previous)
-        elif self.loss.structure.reload(record) and self._reloaded(x, evaluated):
+        elif record.same_values(previous) and self._assumptions_hold(record, x, evaluated):
+            change = Change.NONE
+            record.values = previous.values  # The partition holds these copies anyway.
+        elif self.loss.structure.reload(record) and self._reloaded(record, x, evaluated):
             change = Change.VALUES
         else:
             change = self._partition(x, evaluated, record)
-        is_split = self.loss.structure is not None
-        # Beside detached parts, a number that left torch is one more constant of the step.
-        self.is_local = is_split and bool(record.local or (record.leaked and not record.detached))
+        self._is_wary |= self._is_confirming and change != Change.NONE
+        is_split, self._is_confirming = self.loss.structure is not None, False
+        self.is_local = is_split and (record.is_local or self._is_wary)
         self.has_detached_parts = is_split and record.detached
+        self.has_assumptions = is_split and (record.has_functions or record.has_gates)
+        self.has_guards = is_split and record.has_guards
         self.is_constant, self._record = is_constant, None if is_constant else record
+        self.closure.plan = replace(self.closure.plan, candidates=record.candidates)
         return change
 
     def revisit(self, x: Tensor, recorded: Recorded | None) -> None:
@@ -117,13 +128,20 @@ class Tracker:
         if change != Change.NONE and self.is_local and self._record and self._record.leaked:
             self._warn([*self._record.local, self._record.leaked])
 
+    def try_out(self, x: Tensor) -> Recorded:
+        """Record the closure at a trial point, which may show that a check does more than guard."""
+        evaluated, record = self.closure.record(x)
+        if self._record and self._record.checked and record.sites != self._record.sites:
+            self._warn([*self._record.local, self._record.checked])
+        return evaluated, record
+
     def _lacks_dependence(self, record: Record, evaluated: Evaluated) -> bool:
         """Whether the loss is a constant. Raise if it may not be one, or cannot be followed."""
         _check_graph(record)
         has_gradient = evaluated.has_own_gradient or evaluated.loss.requires_grad
         if evaluated.has_own_gradient or (has_gradient and (record.roots or record.blocked)):
             return False
-        if record.local and not record.roots and self._record and self._record.local:
+        if record.is_local and not record.roots and self._record and self._record.is_local:
             return False  # A branch that happens to be flat.
         if record.roots or not self._may_be_constant:
             raise LossError(NO_DEPENDENCE)
@@ -138,8 +156,15 @@ class Tracker:
         self.loss.whole.forget()
         return Change.VALUES if self.is_constant else Change.STRUCTURE
 
-    def _reloaded(self, x: Tensor, evaluated: Evaluated) -> bool:
-        return self.loss.reload() and self._agrees(self.loss, x, evaluated, compare_gradients=False)
+    def _assumptions_hold(self, record: Record, x: Tensor, evaluated: Evaluated) -> bool:
+        if not (record.has_functions or record.has_gates):
+            return True
+        return self._agrees(self.loss, x, evaluated, in_gradient=record.has_functions)
+
+    def _reloaded(self, record: Record, x: Tensor, evaluated: Evaluated) -> bool:
+        return self.loss.reload() and self._agrees(
+            self.loss, x, evaluated, in_gradient=record.has_functions
+        )
 
     def _partition(self, x: Tensor, evaluated: Evaluated, record: Record) -> Change:
         obstacle = record.blocked
@@ -151,19 +176,21 @@ class Tracker:
             loss = split(record, x, self._native)
             structure = loss.structure
             assert structure is not None
+            is_heir = self.is_local and take_over(self.loss, loss)
+            if is_heir and self._agrees(self.loss, x, evaluated, record.has_functions):
+                return Change.VALUES
             obstacles = [*record.local, *structure.obstacles]
             if obstacles and not structure.groups and structure.remainder is not None:
                 obstacle = obstacles[0]  # Nothing split, so the closure itself is the quickest.
-            elif self._agrees(loss, x, evaluated, compare_gradients=True):
+            elif self._agrees(loss, x, evaluated, in_gradient=True):
                 if record.leaked and not obstacles and self._leak_comes_back(loss, x):
                     obstacles.append(record.leaked)
                 self.loss = loss
                 _log.info("partitioned the loss into %d groups", len(loss.groups))
                 self._warn(obstacles)
                 return Change.STRUCTURE
-            elif not self._has_mismatched:
-                self._has_mismatched = True
-                raise _FirstMismatchError
+            elif self._tries_again(record):
+                raise _RecordAgainError
         was_whole = hasattr(self, "loss") and self.loss.structure is None and not self.is_constant
         if not was_whole:
             whole = WholeElement(self.closure.evaluate, torch.arange(len(x), device=x.device))
@@ -173,52 +200,30 @@ class Tracker:
         self._warn([obstacle or record.leaked or _MISMATCH])
         return Change.VALUES if was_whole else Change.STRUCTURE
 
-    def _agrees(
-        self, loss: SplitLoss, x: Tensor, evaluated: Evaluated, compare_gradients: bool
-    ) -> bool:
-        """Whether a partition gives the closure's own value and gradient, up to round-off."""
-        expected = float(evaluated.loss.detach())
-        value, magnitude = loss.value(x)
-        if not math.isfinite(expected):
-            return not math.isfinite(value)
-        assert loss.structure is not None
-        record = loss.structure.record
-        eps = max(torch.finfo(s.dtype).eps for s in record.storages if s.dtype.is_floating_point)
-        error, allowed = abs(value - expected), math.sqrt(eps) * (magnitude + abs(expected))
-        if not error <= allowed:
-            # Near a minimum both sides are mostly round-off. A nudge shows how much there is.
-            allowed += abs(loss.value(_nudged(x, 300 * eps))[0] - value)
-        if error <= allowed:
-            return not compare_gradients or self._gradient_agrees(loss, x, evaluated, eps)
-        # As in LBFGS, what went through `backward` is minimised, whatever the closure returns.
-        is_returned_only = evaluated.has_own_gradient and not (record.local or record.leaked)
-        if not (is_returned_only and record.roots and math.isfinite(value)):
+    def _tries_again(self, record: Record) -> bool:
+        """After a mismatch, give up one assumption, if any is left."""
+        plan = self.closure.plan
+        if record.has_functions and plan.reading < Reading.OPAQUE:
+            self.closure.plan = replace(plan, reading=Reading(plan.reading + 1))
+        elif record.has_gates:
+            self.closure.plan = replace(plan, reading=Reading.FORWARD, gates_masks=False)
+        elif self._has_mismatched:
             return False
-        return self._gradient_agrees(loss, x, evaluated, eps)
+        else:
+            # MKL's first threaded sin, say, can lose half its digits:
+            # https://github.com/pytorch/pytorch/issues/188792
+            self._has_mismatched = True
+        return True
 
-    def _gradient_agrees(
-        self, loss: SplitLoss, x: Tensor, evaluated: Evaluated, eps: float
-    ) -> bool:
-        gradient, reference = loss.gradient(x), evaluated.gradient() / self.closure.edits.scale
-        known = reference.isfinite() & loss.autograd_is_sound()
-        error = float(torch.where(known, gradient - reference, 0).abs().max())
-        # Some of torch's own slopes, such as hardsigmoid's, are only as accurate as float32.
-        allowed = max(math.sqrt(eps), 2e-7) * float(torch.where(known, reference, 0).abs().max())
-        if not error <= allowed:
-            nearby = loss.gradient(_nudged(x, 300 * eps))
-            allowed += float((nearby - gradient).nan_to_num().abs().max())
-        if not error <= allowed and any(elements.group.tables for elements in loss.groups):
-            # An image's slope jumps at each pixel, and round-off picks the side for every sample.
-            jumps = loss.gradient(_nudged(x, 300 * eps)) - loss.gradient(_nudged(x, -300 * eps))
-            allowed += 10 * float(jumps.nan_to_num().abs().max())
-        return error <= allowed
+    def _agrees(self, loss: SplitLoss, x: Tensor, evaluated: Evaluated, in_gradient: bool) -> bool:
+        return Agreement(loss, x, evaluated, self.closure).holds(in_gradient=in_gradient)
 
     def _leak_comes_back(self, loss: SplitLoss, x: Tensor) -> bool:
         """Tell a value that is only logged, and deserves no warning, from one that is used."""
         if self.is_quiet or not self._may_probe:
             return False
-        nearby = _nudged(x, 0.01)
-        agrees = self._agrees(loss, nearby, self.closure.evaluate(nearby), compare_gradients=False)
+        nearby = nudged(x, 0.01)
+        agrees = self._agrees(loss, nearby, self.closure.evaluate(nearby), in_gradient=False)
         self.closure.evaluate(x)
         return not agrees
 
@@ -230,18 +235,6 @@ class Tracker:
                 f"Part of the loss could not be split into elements: {obstacles[0]}",
                 StructureWarning,
             )
-
-
-def _with_flags_of(new: Record, old: Record) -> Record:
-    """Keep the old copies of the constants, which the partition holds anyway."""
-    old.local, old.leaked, old.detached = new.local, new.leaked, new.detached
-    return old
-
-
-def _nudged(x: Tensor, size: float) -> Tensor:
-    places = torch.arange(len(x), dtype=widest_float(x.device), device=x.device)
-    irregular = places.square().add(1).sin()
-    return x + size * x.abs().clamp_min(1) * irregular.to(x.dtype)
 
 
 def _check_graph(record: Record) -> None:

@@ -1,5 +1,6 @@
 """Warnings that point at the user's own line."""
 
+import contextlib
 import os
 import sys
 import warnings
@@ -15,7 +16,7 @@ class StructureWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into this package."""
-    inside = (_PACKAGE + os.sep, os.path.dirname(torch.__file__) + os.sep)
+    inside = (_PACKAGE + os.sep, os.path.dirname(torch.__file__) + os.sep, contextlib.__file__)
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
         frame, level = frame.f_back, level + 1

@@ -22,13 +22,17 @@ class Arithmetic(Program):
         super().__init__()
         self.zero, self.one = self.literal(0), self.literal(1)
         self.row_of: list[int] = []
+        self._vanishing: set[int] = set()
         for op, args, detail in formula.rows:
             self.row_of.append(self.translate(op, tuple([self.row_of[a] for a in args]), detail))
 
     def translate(self, op: str, args: tuple[int, ...], detail: Any) -> int:
         if op == "power":
             return self.power(args[0], detail)
-        return self._extreme(op, *args) if op in ("min", "max") else self.emit(op, args, detail)
+        row = self._extreme(op, *args) if op in ("min", "max") else self.emit(op, args, detail)
+        if (self._vanishing or op == "surrogate") and self._vanishes(row):
+            self._vanishing.add(row)
+        return row
 
     def _extreme(self, op: str, a: int, b: int) -> int:
         """Selects keep an infinite slope from the side that lost. The op itself serves ties."""
@@ -98,13 +102,18 @@ class Arithmetic(Program):
         return [
             (arg, partial(self.mul, slope))
             for arg, slope in zip(args, self.slopes(row), strict=True)
-            if self.varies[arg] and slope != self.zero and not self._vanishes(slope)
+            if self.varies[arg] and slope != self.zero and slope not in self._vanishing
         ]
 
     def _vanishes(self, row: int) -> bool:
         """Whether the row has derivatives, but the value 0."""
         op, args, _ = self.rows[row]
-        return op == "surrogate" and args[0] == self.zero
+        zeros = [arg == self.zero or arg in self._vanishing for arg in args]
+        if op in ("surrogate", "div", "neg"):
+            return zeros[0]
+        if op == "mul":
+            return not self._vanishing.isdisjoint(args)
+        return op in ("add", "sub", "select") and all(zeros[-2:])
 
     def _gate(self, condition: int, side: int, weight: int) -> int:
         if weight == self.zero:
@@ -137,7 +146,9 @@ class Arithmetic(Program):
             case "mul":
                 return b, a
             case "div":
-                return self.inverse(b), self.neg(self.mul(number, self.inverse(b)))
+                return self.inverse(b), self.neg(
+                    self.mul(self.zero if number in self._vanishing else number, self.inverse(b))
+                )
             case "min" | "max":  # A tie shares the gradient, as in torch.
                 return self.literal(0.5), self.literal(0.5)
             case "atan2":
@@ -164,7 +175,7 @@ class Arithmetic(Program):
             case "neg":
                 return self.neg(one)
             case "square":
-                return x if self._vanishes(x) else self.scale(2, x)
+                return x if x in self._vanishing else self.scale(2, x)
             case "sqrt":
                 return self.scale(0.5, self.inverse(y))
             case "root":

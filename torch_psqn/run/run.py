@@ -88,8 +88,15 @@ class Run:
         if self.team is not None:
             self._meet(self.team, box, options)
         self._values_before = self.journal.counts.values
-        point, may_differ = self.objective.look(x if box is None else box.project(x))
-        box = self.objective.as_solved(box)
+        self._box = box
+        self._look(x if box is None else box.project(x), must_be_finite)
+        if not self.journal.history:
+            self._note(math.nan, True, 0)
+
+    def _look(self, x: Tensor, must_be_finite: bool) -> None:
+        options, self._looked_at = self.options, self.journal.nit
+        point, may_differ = self.objective.look(x)
+        box = self.objective.as_solved(self._box)
         _check_start(point, box, must_be_finite)
         is_new_model = self.objective.stand_at(point)
         solver, was_intact, self._completed = self.solver, self.is_intact, None
@@ -103,8 +110,13 @@ class Run:
             is_same = was_intact and is_same_point(point, solver.point, self.objective)
             solver.follow(point, box, options.tolerances, is_changed=is_freed or not is_same)
         self.stop, self._completed = _RUNNING, self.started.point
-        if not self.journal.history:
-            self._note(math.nan, True, 0)
+
+    def _confirmed_stop(self) -> Stop | None:
+        """The solver's stop, if it holds for the closure as it is at that point."""
+        has_moved = self.journal.nit > self._looked_at
+        if self.started.stop is not None and has_moved and self.objective.wants_last_look():
+            self._look(self.objective.as_given(self.started.point).x, must_be_finite=False)
+        return self.started.stop
 
     def _meet(self, team: Team, box: Box | None, options: Options) -> None:
         journal = self.journal
@@ -131,12 +143,13 @@ class Run:
         _log.info("%s", self.stop.message)
 
     def _iterate(self, callback: Callback | None) -> Stop:
-        solver, journal, options = self.started, self.journal, self._budgets
+        journal, options = self.journal, self._budgets
         anywhere, last = self.objective.anywhere, journal.nit + options.max_iter
         is_timed = anywhere(options.max_time is not None)
         is_watched = anywhere(callback is not None)
         with progress_bar(options.progress, options.max_iter) as show:
-            while solver.stop is None:
+            while (stop := self._confirmed_stop()) is None:
+                solver = self.started
                 seconds = time.perf_counter() - self._began
                 if journal.nit >= last:
                     return self._spent("max_iter", options.max_iter)
@@ -153,8 +166,9 @@ class Run:
                 if is_watched:
                     self.objective.as_given(solver.point)  # Needs the ranks with no callback too.
                     if anywhere(self._asks_to_stop(callback)):
-                        return solver.stop or Stop("callback", "The callback asked to stop.")
-        return solver.stop
+                        asked = Stop("callback", "The callback asked to stop.")
+                        return self._confirmed_stop() or asked
+        return stop
 
     def _evaluations_left(self) -> float:
         limit = self._budgets.max_eval or math.inf

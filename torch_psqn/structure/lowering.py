@@ -4,6 +4,7 @@ import bisect
 import logging
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,11 +28,22 @@ from .graph.nodes import (
 )
 from .graph.positions import Array
 from .graph.shaping import permute, reshape
-from .record.custom_function import CustomFunction
 from .record.op_traits import traits_of
-from .record.record import Call, Record, SparseValue, Value, View
+from .record.pseudo_ops import CustomFunction, PseudoOp
+from .record.record import Call, Record, SparseValue, Value, View, leaves
+from .record.torch_internals import Op
 from .rules import rule_for
-from .rules.registry import SparseConstant, Watcher, collecting_watchers, current_dtype, derived
+from .rules.choices import read_by_index
+from .rules.elementwise import truncate
+from .rules.registry import (
+    Rule,
+    SparseConstant,
+    Watcher,
+    collecting_watchers,
+    current_dtype,
+    derived,
+)
+from .rules.surrogates import PSEUDO_RULES
 
 _log = logging.getLogger("torch_psqn")
 
@@ -90,8 +102,8 @@ class Graph:
             node = produced[position] if position < len(produced) else None
             if view is not None:
                 node = Opaque(view.shape, reason) if node is None else _fit(node, view.shape)
-                if self.record.storages[view.storage].dtype == torch.bool and _counts(call):
-                    node = 1 - pointwise("eq", node, 0)
+                if not (dtype := self.record.storages[view.storage].dtype).is_floating_point:
+                    node = _as_discrete(node, dtype, traits_of(call.op).name)
                 if node.degree == Degree.CONSTANT:  # Else a chain of these has any depth.
                     node = derived(node)
                 if call.in_place or view.storage in self._memory or view.storage in self._fresh:
@@ -110,7 +122,7 @@ class Graph:
             raise UnsplittableError("works on complex numbers")
         if 0 in views[0].shape and all(0 in view.shape for view in views):
             return [view and expand(Literal(0), view.shape) for view in call.outputs]
-        rule = rule_for(traits_of(call.op).name, call.op)
+        rule = _rule_of(call.op, call.args)
         current_dtype.set(dtype)
         reads: dict[View, Node] = {}
         kwargs = call.kwargs and {k: self._operand(v, reads) for k, v in call.kwargs.items()}
@@ -160,9 +172,21 @@ class Graph:
 _UNWRITTEN = Literal(0)
 
 
-def _counts(call: Call) -> bool:
-    """Whether the op's rule may give other numbers than 0 and 1 for a mask."""
-    return traits_of(call.op).name in ("add", "copy", "fill", "index_put", "index_add", "sum")
+def _rule_of(op: Op | PseudoOp, args: Sequence[Any]) -> Rule:
+    if isinstance(op, PseudoOp):
+        return PSEUDO_RULES[op.name]
+    traits = traits_of(op)
+    indices = [] if traits.index_at is None else leaves([args[traits.index_at]])
+    if any(isinstance(index, View) for index in indices):
+        return partial(read_by_index, traits.name)
+    return rule_for(traits.name, op)
+
+
+def _as_discrete(node: Node, dtype: torch.dtype, name: str) -> Node:
+    """Rules compute in real numbers, which these ops round on their way into a mask or an index."""
+    if dtype == torch.bool and name in ("add", "copy", "fill", "index_put", "index_add", "sum"):
+        return 1 - pointwise("eq", node, 0)
+    return truncate(node) if name in ("_to_copy", "copy", "fill") else node
 
 
 def _compact(value: Tensor | float) -> Tensor | float:

@@ -10,7 +10,6 @@ _LIBRARIES = (
     os.path.dirname(torch.__file__) + os.sep,
     os.path.dirname(os.path.dirname(__file__)) + os.sep,
 )
-_DISTRIBUTION = os.path.join("distributions", "distribution.py")
 
 
 def call_site() -> str:
@@ -19,14 +18,3 @@ def call_site() -> str:
     while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame = frame.f_back
     return f"{frame.f_code.co_filename}:{frame.f_lineno}" if frame else ""
-
-
-def is_argument_check() -> bool:
-    """Some of torch's own code looks at values only to raise on bad ones."""
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
-        code = frame.f_code
-        if code.co_filename.endswith(_DISTRIBUTION) or code.co_name == "gaussian_nll_loss":
-            return True
-        frame = frame.f_back
-    return False

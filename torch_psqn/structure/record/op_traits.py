@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from .custom_function import CustomFunction
+from .pseudo_ops import CustomFunction, PseudoOp
 from .torch_internals import Op, schema
 
 _HIDDEN_VIEWS = {"_unsafe_view", "unsafe_split", "unsafe_split_with_sizes", "lift_fresh"}
@@ -15,7 +15,14 @@ _SHAPE_ONLY = {
     *("new_empty", "new_empty_strided", "new_zeros", "new_ones", "new_full", "is_same_size"),
     *("_has_same_storage_numel", "_new_zeros_with_same_feature_meta"),
 }
-_SELECTING = {"index", "index_put", "_index_put_impl", "masked_select", "masked_scatter"}
+# The argument that holds an op's indices or its mask.
+_INDEX_AT = {
+    **dict.fromkeys(("index", "index_put", "_index_put_impl", "take", "put", "embedding"), 1),
+    **dict.fromkeys(("masked_select", "masked_scatter"), 1),
+    **dict.fromkeys(("gather", "index_select"), 2),
+    "nonzero": 0,
+}
+_ON_INTEGERS = {"_to_copy", "copy", "cat", "stack", "floor_divide", "searchsorted", "bucketize"}
 # Numbers that choose the function, where all others only weigh it.
 _STRUCTURAL_NUMBERS = {"exponent", "ord", "p", "correction"}
 
@@ -27,8 +34,10 @@ class Traits(NamedTuple):
     writes_elsewhere: bool
     reads_values: bool
     is_random: bool
-    selects_by_mask: bool
     operands: frozenset[int | str]  # Arguments at which a Python number is data.
+    index_at: int | None = None
+    is_pointwise: bool = False
+    takes_integers: bool = False  # Its rule holds for integers, as numbers like any other.
     # One new tensor, or one view of the same dtype, and nothing else happens.
     is_plain: bool = False
 
@@ -36,10 +45,10 @@ class Traits(NamedTuple):
 _known: dict[int, tuple[Op, Traits]] = {}
 
 
-def traits_of(op: Op | CustomFunction) -> Traits:
+def traits_of(op: Op | PseudoOp | CustomFunction) -> Traits:
     if id(op) not in _known:  # Hashing an op runs Python code, which is slow.
-        if isinstance(op, CustomFunction):
-            return Traits(op.name, False, False, False, True, False, False, frozenset())
+        if isinstance(op, PseudoOp | CustomFunction):
+            return Traits(op.name, False, False, False, True, False, frozenset())
         _known[id(op)] = op, _traits_of_op(op)
     return _known[id(op)][1]
 
@@ -67,16 +76,21 @@ def _traits_of_op(op: Op) -> Traits:
     if in_place:
         name = name.strip("_") if name.startswith("__") else name.removesuffix("_")
     aliases = op.is_view or name in _HIDDEN_VIEWS or torch.Tag.inplace_view in op.tags
+    is_pointwise = torch.Tag.pointwise in op.tags
+    # Attention carries the tag for its dropout, which is usually off.
+    is_random = torch.Tag.nondeterministic_seeded in op.tags and "attention" not in name
+    is_bitwise = name.startswith(("bitwise", "__")) or "shift" in name
     return Traits(
         name=name,
         is_view=aliases and name not in _REINTERPRETING,
         in_place=in_place,
         writes_elsewhere=bool(written) and not in_place,
         reads_values=name not in _SHAPE_ONLY,
-        # Attention carries the tag for its dropout, which is usually off.
-        is_random=torch.Tag.nondeterministic_seeded in op.tags and "attention" not in name,
-        selects_by_mask=name in _SELECTING,
+        is_random=is_random,
         operands=frozenset(operands),
+        index_at=_INDEX_AT.get(name),
+        is_pointwise=is_pointwise,
+        takes_integers=name in _ON_INTEGERS or (is_pointwise and not is_bitwise),
         is_plain=name in ("select", "slice")
-        or (torch.Tag.pointwise in op.tags and not written and _returns_one_tensor(signature)),
+        or (is_pointwise and not (written or is_random) and _returns_one_tensor(signature)),
     )

@@ -2,13 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .custom_function import CustomFunction
+from .pseudo_ops import CustomFunction, PseudoOp
 from .torch_internals import Op
+
+# For each shape of mask, the flat positions that have elements.
+Candidates = dict[tuple[int, ...], Tensor]
+
+
+class Reading(IntEnum):
+    """What gives the derivatives of custom autograd functions. See `functions.py`."""
+
+    FORWARD = 0
+    BACKWARD = 1
+    OPAQUE = 2
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to record, as learnt from earlier records of the same closure."""
+
+    reading: Reading = Reading.FORWARD
+    gates_masks: bool = True
+    candidates: Candidates = field(default_factory=dict)
 
 
 class Obstacle(NamedTuple):
@@ -45,7 +66,7 @@ class SparseValue(NamedTuple):
 
 
 class Call(NamedTuple):
-    op: Op | CustomFunction
+    op: Op | PseudoOp | CustomFunction
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     outputs: tuple[View | None, ...]
@@ -72,12 +93,29 @@ class Record:
     blocked: Obstacle | None = None
     # The record holds at this point alone, as the closure took decisions by value.
     local: list[Obstacle] = field(default_factory=list)
+    # The same, by a test of a whole tensor. That deserves no warning while its outcome stays.
+    checked: Obstacle | None = None
+    # The same, by an index or a mask that is held.
+    is_held: bool = False
     # A number left torch before the loss was complete: for a log, or to come back in.
     leaked: Obstacle | None = None
     # Some constants are detached functions of the variables.
     detached: bool = False
     # A function of the variables was computed before the closure ran.
     is_stale: bool = False
+    # What should hold elsewhere, but was only seen here: that custom functions have the derivatives
+    # of their backward pass, that no size of a selection was used, and that checks only check.
+    has_functions: bool = False
+    has_gates: bool = False
+    has_guards: bool = False
+    candidates: Candidates = field(default_factory=dict)
+
+    @property
+    def is_local(self) -> bool:
+        # Beside detached parts, a number that left torch is one more constant of the step.
+        return bool(
+            self.local or self.checked or self.is_held or (self.leaked and not self.detached)
+        )
 
     def same_structure(self, other: "Record") -> bool:
         """Whether the two differ at most in their floating-point constants."""

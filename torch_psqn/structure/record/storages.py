@@ -32,6 +32,8 @@ def tensors_in(arguments: Sequence[Any]) -> list[Tensor]:
 
 def snapshot(tensor: Tensor) -> Tensor:
     """A copy that later writes cannot reach. Broadcast dimensions stay unexpanded."""
+    if type(tensor) is not Tensor:
+        tensor = tensor.as_subclass(Tensor)
     if 0 not in tensor.stride():
         return tensor.detach().clone(memory_format=torch.contiguous_format)
     compact = tensor.detach()[tuple(slice(None if step else 1) for step in tensor.stride())]

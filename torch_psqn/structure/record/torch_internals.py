@@ -1,9 +1,11 @@
 """Every private name of torch that the package uses, so that a new release breaks one file."""
 
-import sys
-from collections.abc import Iterator, Sequence
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from types import FrameType
+from contextvars import ContextVar
+from functools import partial, partialmethod
 from typing import Any
 
 import torch
@@ -15,27 +17,99 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 Op = torch._ops.OpOverload
 pytree = _pytree
 without_recording = _disable_current_modes
-_OWN_APPLY = vars(torch.autograd.Function)["apply"]
+# Takes a custom function, the call of it, and its arguments.
+Handler = Callable[[Any, Callable[[], Any], Sequence[Any]], Any]
+_handler: ContextVar[Handler | None] = ContextVar("handler", default=None)
 
 
-def _framed_apply(cls: type, *args: Any, **kwargs: Any) -> Any:
-    return _OWN_APPLY.__get__(None, cls)(*args, **kwargs)
+def _apply_function(own: Any, function: type, *args: Any, **kwargs: Any) -> Any:
+    apply, handler = partial(own.__get__(None, function), *args, **kwargs), _handler.get()
+    return apply() if handler is None else handler(function, apply, args)
 
 
-_APPLY = getattr(torch.autograd.Function.apply, "__code__", _framed_apply.__code__)
+_cold_scripts: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
+
+
+def _call_script(own: Any, script: Any, *args: Any, **kwargs: Any) -> Any:
+    """A warm script runs fused, behind one autograd node. A copy that is kept cold does not."""
+    if _handler.get() is None:
+        return own(script, *args, **kwargs)
+    owner = [script.owner] if isinstance(script, torch.ScriptMethod) else []
+    if script not in _cold_scripts:
+        graph = script.inlined_graph
+        _cold_scripts[script] = torch._C._create_function_from_graph(script.name, graph)
+    rest = script.schema.arguments[len(owner) + len(args) :]
+    if any(not (a.name in kwargs or a.has_default_value()) for a in rest):
+        return own(script, *args, **kwargs)  # It will complain.
+    given = [*owner, *args, *(kwargs.get(a.name, a.default_value) for a in rest)]
+    with torch.jit.optimized_execution(False):  # type: ignore[attr-defined]
+        return _OWN_SCRIPT_CALL(_cold_scripts[script], *given)
+
+
+_OWN_SCRIPT_CALL: Any = torch.jit.ScriptFunction.__call__
+
+
+def _replacements() -> Iterator[tuple[type, str, Any]]:
+    function = torch.autograd.Function
+    # While `Function.apply` is Python, its base sees also the calls of an `apply` bound earlier.
+    is_python = hasattr(function.apply, "__code__")
+    owner = function.__mro__[1] if is_python else function
+    own = next(vars(base)["apply"] for base in owner.__mro__ if "apply" in vars(base))
+    yield owner, "apply", classmethod(lambda *args, **kwargs: _apply_function(own, *args, **kwargs))
+    for kind in (torch.jit.ScriptFunction, torch.ScriptMethod):
+        yield kind, "__call__", partialmethod(partial(_call_script, kind.__call__))
+
+
+class _Patches:
+    """In place while any thread records. The other threads pass straight through them."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._new = list(_replacements())
+        self._old: list[Any] = []
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                self._old = [vars(owner).get(name) for owner, name, _ in self._new]
+                for owner, name, new in self._new:
+                    setattr(owner, name, new)
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                for (owner, name, _new), old in zip(self._new, self._old, strict=True):
+                    delattr(owner, name) if old is None else setattr(owner, name, old)
+
+
+_patches = _Patches()
 
 
 @contextmanager
-def functions_framed() -> Iterator[None]:
-    """From torch 2.14 `Function.apply` has no Python frame, so lend it one for a while."""
-    function: Any = torch.autograd.Function
-    if _APPLY is _framed_apply.__code__:
-        function.apply = classmethod(_framed_apply)
+def intercepting(handler: Handler) -> Iterator[None]:
+    """Pass this thread's calls of custom autograd functions to `handler`, and run scripts cold."""
+    token = _handler.set(handler)
     try:
-        yield
+        with _patches:
+            yield
     finally:
-        if _APPLY is _framed_apply.__code__:
-            function.apply = _OWN_APPLY
+        _handler.reset(token)
+
+
+def is_recording_paused() -> bool:
+    return torch._C._len_torch_dispatch_stack() == 0
+
+
+def is_zero_tangent(tensor: Tensor) -> bool:
+    """Whether it is forward mode's stand-in for zeros, which has a history and no memory."""
+    return tensor._is_zerotensor()
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether the tensor is a wrapper of torch.func, with no storage of its own."""
+    return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
 class DispatchMode(TorchDispatchMode):
@@ -50,10 +124,6 @@ def storage_address(tensor: Tensor) -> int:
 
 def schema(op: Op) -> Any:
     return op._schema
-
-
-def has_custom_backward(tensor: Tensor) -> bool:
-    return isinstance(tensor.grad_fn, BackwardCFunction)
 
 
 def passes_custom_backward(tensor: Tensor) -> bool:
@@ -84,10 +154,6 @@ def made_before(tensor: Tensor, node: int) -> bool:
     return tensor.grad_fn is not None and tensor.grad_fn._sequence_nr() < node
 
 
-def autograd_node_of(tensor: Tensor) -> int:
-    return -1 if tensor.grad_fn is None else tensor.grad_fn._sequence_nr()
-
-
 def running_autograd_node() -> Any:
     return torch._C._current_autograd_node()
 
@@ -104,32 +170,3 @@ def saved_by(node: Any, name: str) -> Any:
 def keeps_graph() -> bool:
     """Whether the running backward pass has `retain_graph`."""
     return torch._C._autograd._get_current_graph_task_keep_graph()
-
-
-def running_function() -> FrameType | None:
-    """The frame of the outermost `autograd.Function.apply` in progress."""
-    found = None
-    frame: FrameType | None = sys._getframe(1)
-    while frame is not None:
-        if frame.f_code is _APPLY:
-            found = frame
-        frame = frame.f_back
-    return found
-
-
-def function_call(
-    frame: FrameType, op: Op | None, args: Sequence[Any], kwargs: dict[str, Any]
-) -> tuple[Any, Sequence[Any]] | None:
-    """What to call, and with what, to repeat a running function whose first op is `op`."""
-    function = frame.f_locals["cls"]
-    if function.__name__.startswith("GeneratedBackwardFor"):  # From torch.library.custom_op.
-        function = op
-    elif function.__module__.startswith("torch."):  # Checkpointing, say, calls back into the loss.
-        return None
-    else:
-        args, kwargs = frame.f_locals["args"], frame.f_locals["kwargs"]
-    is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor
-    if kwargs or any(isinstance(argument, Tensor) and is_wrapped(argument) for argument in args):
-        return None
-    # A callback may reach the variables by another way than the arguments.
-    return None if any(map(callable, args)) else (function, args)

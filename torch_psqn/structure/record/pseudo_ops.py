@@ -1,19 +1,47 @@
-"""A custom autograd function as a recorded op, to be replayed with its own backward pass."""
+"""Recorded calls that are no ops of ATen. Calling one replays it for autograd."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+
+class PseudoOp(NamedTuple):
+    name: str
+    function: Callable[..., Tensor]
+
+    def __call__(self, *args: Any) -> Tensor:
+        return self.function(*args)
+
+
+def tangent(x: Tensor) -> Tensor:
+    """Zero, with the derivatives of `x`."""
+    return (x - x.detach()).nan_to_num()
+
+
+def surrogate(value: Tensor, slopes: Tensor) -> Tensor:
+    """`value`, with the derivatives of `slopes`."""
+    return value.detach() + tangent(slopes)
+
+
+def _guarded_division(a: Tensor, b: Tensor) -> Tensor:
+    return torch.where(b == 0, (a / b).detach(), a / torch.where(b == 0, 1, b))
+
+
+TANGENT = PseudoOp("tangent", tangent)
+SURROGATE = PseudoOp("surrogate", surrogate)
+SCALED_SLOPE = PseudoOp("scaled_slope", lambda x, factor: surrogate(x, factor * tangent(x)))
+# Code that autograd never sees may divide by zero and mask the result. This passes no NaN back.
+GUARDED_DIVISION = PseudoOp("guarded_division", _guarded_division)
 
 
 class CustomFunction:
     """Takes the function's tensor arguments, and holds the others."""
 
     def __init__(self, function: Any, args: Sequence[Any]) -> None:
-        is_class = isinstance(function, type)
-        self.name: str = function.__name__.removesuffix(".default")
-        self._apply: Callable[..., Any] = function.apply if is_class else function
+        self.name: str = function.__name__
+        self._function = function
         self._others = {at: arg for at, arg in enumerate(args) if not isinstance(arg, Tensor)}
         self._key = function, tuple((at, _identity(arg)) for at, arg in self._others.items())
 
@@ -21,7 +49,7 @@ class CustomFunction:
         args: list[Any] = list(tensors)
         for at, argument in self._others.items():
             args.insert(at, argument)
-        returned = self._apply(*args)
+        returned = self._function.apply(*args)
         outputs = returned if isinstance(returned, tuple | list) else [returned]
         outputs = [output if isinstance(output, Tensor) else torch.empty(0) for output in outputs]
         for output in outputs:

@@ -1,0 +1,49 @@
+"""Catch a gradient path to the variables that did not pass through the record."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from . import torch_internals as internals
+from .ledger import Ledger
+
+
+class HistoryCheck:
+    def __init__(self, ledger: Ledger, parameters: Sequence[Tensor]) -> None:
+        self._ledger = ledger
+        self._parameters = {id(parameter) for parameter in parameters}
+        self._first_node = internals.next_autograd_node()
+        self._foreign: set[Any] = set()
+        # A constant of the loss has a graph from before the closure, to other leaves than ours.
+        self.has_older_graph = False
+
+    def __call__(self, tensor: Tensor) -> None:
+        ledger = self._ledger
+        if tensor.grad_fn is None or ledger.scope or ledger.number_of(tensor) is not None:
+            return
+        is_older = internals.made_before(tensor, self._first_node)
+        if (
+            ledger.record.blocked
+            or internals.is_zero_tangent(tensor)
+            or not self._reaches_us(tensor)
+        ):
+            self.has_older_graph |= is_older
+        elif is_older:
+            ledger.record.is_stale = True
+            remedy = "Compute everything that depends on the parameters inside the closure."
+            ledger.block("a tensor was computed outside the closure", remedy)
+        else:
+            cause = f"the ops behind `{tensor.grad_fn.name()}` ran out of sight"
+            ledger.block(cause, "Use torch ops, and stay on the closure's thread.")
+
+    def _reaches_us(self, tensor: Tensor) -> bool:
+        pending = [tensor.grad_fn]
+        while pending:
+            function = pending.pop()
+            if function is not None and function not in self._foreign:
+                if id(getattr(function, "variable", None)) in self._parameters:
+                    return True
+                self._foreign.add(function)
+                pending += [following for following, _ in function.next_functions]
+        return False
