@@ -7,7 +7,6 @@ Times cover set-up, one `factor` and CG to 1e-8, and are also given as ratios to
 """
 
 import argparse
-import importlib.util
 import itertools
 import time
 
@@ -70,10 +69,8 @@ def compare(pattern: Pattern, values: Tensor, native: bool, memory_budget: int) 
         "Jacobi": lambda: Jacobi(pattern, DTYPE),
         "block Jacobi": lambda: BlockJacobi(pattern, DTYPE, native),
         "factorisation": lambda: factorisation(pattern, DTYPE, native, memory_budget),
+        "multigrid": lambda: Multigrid(pattern, DTYPE, native),
     }
-    if importlib.util.find_spec("pyamg"):
-        importlib.import_module("pyamg")  # Keeps the import out of the timing.
-        builders["multigrid"] = lambda: Multigrid(pattern, DTYPE)
     matrix = SymmetricMatrix(pattern, DTYPE, native)
     matrix.set(values)
     rhs = torch.randn(pattern.size, dtype=DTYPE, generator=torch.Generator().manual_seed(0))

@@ -1,4 +1,5 @@
-#include <nanobind/ndarray.h>
+#include "sparse/bindings.h"
+
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
@@ -11,12 +12,6 @@
 
 namespace psqn {
 namespace {
-
-auto to_numpy(Indices indices) {
-  auto* kept = new Indices(std::move(indices));
-  const nb::capsule owner(kept, [](void* held) noexcept { delete static_cast<Indices*>(held); });
-  return nb::ndarray<nb::numpy, Index>(kept->data(), {kept->size()}, owner);
-}
 
 // index, pairs, slots, and the two dimensions of index.
 using BlockArguments = std::tuple<Array, Array, Array, Index, Index>;
@@ -169,4 +164,5 @@ NB_MODULE(_sparse, m) {
       .def("invert", invert_blocks, ReleaseGil());
 
   define_ldlt(m);
+  define_multigrid(m);
 }

@@ -1,8 +1,5 @@
-import sys
-
 import numpy as np
 import pytest
-import scipy.sparse
 import torch
 from sample_matrices import (
     F64,
@@ -19,7 +16,7 @@ from sample_matrices import (
 
 from torch_psqn.kernels import backend
 from torch_psqn.kernels.sparse import SymmetricMatrix
-from torch_psqn.linear import BlockJacobi, Jacobi, Multigrid, factorisation
+from torch_psqn.linear import BlockJacobi, Jacobi, factorisation
 
 # Each matrix, with the factorisation that suits it.
 CASES = {
@@ -112,29 +109,3 @@ def test_jacobi_divides_by_the_diagonal():
     jacobi = Jacobi(pattern, F64)
     assert jacobi.factor(values)
     assert_solves(jacobi, np.diag(matrix.diagonal()))
-
-
-@both_dtypes
-@pytest.mark.parametrize("width", [1, 2])
-def test_multigrid_is_symmetric_repeatable_and_converges(dtype, width):
-    pytest.importorskip("pyamg")
-    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(30, 30))
-    matrix = scipy.sparse.kron(scipy.sparse.kronsum(line, line), np.eye(width) + 0.3, "csr")
-    pattern, values = split(matrix, dtype)
-    first, second = Multigrid(pattern, dtype), Multigrid(pattern, dtype)
-    assert not first.factor(-values)
-    assert first.factor(values) and second.factor(values)
-    u = torch.linspace(0, 1, pattern.size, dtype=dtype)
-    v = (40 * u).cos()
-    assert torch.equal(first.solve(u), second.solve(u))
-    assert torch.isclose(v @ first.solve(u), u @ first.solve(v), rtol=1e-4)
-    x = torch.zeros_like(u)
-    for _ in range(15):
-        x += first.solve(torch.tensor(matrix @ (u - x).numpy(), dtype=dtype))
-    assert (x - u).norm() < 0.02 * u.norm()
-
-
-def test_multigrid_names_its_missing_dependency(monkeypatch):
-    monkeypatch.setitem(sys.modules, "pyamg", None)
-    with pytest.raises(ImportError, match="pip install pyamg"):
-        Multigrid(split(lattice(1, 3))[0], F64)

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse
 import torch
 
+from torch_psqn import minimize
 from torch_psqn.kernels.sparse import Pattern, SymmetricMatrix
 from torch_psqn.solver.preconditioning import Preconditioning
 from torch_psqn.solver.system import System
@@ -23,6 +24,7 @@ def string(size, diagonal, has_exact_matrix=True):
         product=matrix.multiply,
         pattern=lambda: pattern,
         matrix=lambda: values,
+        cells=tuple,
         matrix_work=0,
         omits_sums=False,
         is_invertible=False,
@@ -32,10 +34,10 @@ def string(size, diagonal, has_exact_matrix=True):
     return System(model, SimpleNamespace(x=ones, curvatures=diagonal * ones))
 
 
-@pytest.mark.parametrize("size", [20, 2000])
-def test_a_factorisation_tells_whether_the_system_is_definite(size):
+@pytest.mark.parametrize(("size", "name"), [(20, "auto"), (2000, "cholesky")])
+def test_a_factorisation_tells_whether_the_system_is_definite(size, name):
     system = string(size, 1.9)
-    linear = Preconditioning(system.model, "auto", False, 2**30)
+    linear = Preconditioning(system.model, name, False, 2**30)
     damped = system._replace(shift=torch.full((size,), 0.11, dtype=F64))
     assert linear.is_definite(system) is False and not linear.is_exact_for(system)
     assert linear.is_definite(damped) is True and linear.is_exact_for(damped)
@@ -53,3 +55,31 @@ def test_nothing_else_tells(name, is_whole):
     linear = Preconditioning(system.model, name, False, 2**30)
     assert linear.solve(system, system.scaling.x, torch.inf, 0.1).ending == "solved"
     assert linear.is_definite(system) is None and not linear.is_exact_for(system)
+
+
+def sheet(stiffness):
+    def loss(u):
+        stretch = u.diff(dim=0).cosh().sum() + u.diff(dim=1).cosh().sum()
+        return stiffness * stretch + (u - target).square().sum()
+
+    target = torch.linspace(0, 9, 120 * 120, dtype=F64).view(120, 120).sin()
+    return loss, torch.zeros_like(target)
+
+
+@pytest.mark.parametrize(("stiffness", "is_jacobi"), [(1, True), (1e4, False)])
+def test_auto_keeps_jacobi_only_while_it_is_quick(stiffness, is_jacobi):
+    result = minimize(*sheet(stiffness))
+    assert result.success and (result.preconditioner == "jacobi") == is_jacobi
+
+
+def test_auto_leaves_jacobi_if_its_quick_solves_miss_most_of_the_gain():
+    system = string(20_000, 2 + 1e-9)
+    linear = Preconditioning(system.model, "auto", False, 2**30)
+    rough = (-1.0) ** torch.arange(20_000, dtype=F64)
+    assert linear.solve(system, rough, torch.inf, 0.5).ending == "solved"
+    first = linear.solve(system, rough + 1e-3, torch.inf, 0.1)
+    assert linear.name == "jacobi"
+    for _ in range(500):
+        if (last := linear.solve(system, rough + 1e-3, torch.inf, 0.1)).decrease > first.decrease:
+            break
+    assert linear.name != "jacobi" and last.decrease > 100 * first.decrease

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..linear.estimate import HUB_DEGREE_RATIO
+from ..linear.multigrid.coarsening import HUB_DEGREE_RATIO
 from .ownership import Array
 
 Matrix = Any  # A scipy.sparse.csr_array.

@@ -27,6 +27,9 @@ class _AcrossRanks:
     def matrix(self) -> Tensor:
         raise NotImplementedError(self.__doc__)
 
+    def cells(self) -> tuple[()]:
+        return ()
+
 
 class SharedModel(_AcrossRanks):
     """The sum of the ranks' models. A product exchanges only the variables that they share."""

@@ -4,8 +4,6 @@ With Q the coarse solve and M the ranks' blocks of A, the inverse is Q + (I - QA
 balanced form of Mandel (1993). It is positive definite if M and the coarse matrix are.
 """
 
-from contextlib import suppress
-
 import torch
 from torch import Tensor
 
@@ -52,12 +50,10 @@ class TwoLevel:
     def _own_solver(self, choice: str) -> Preconditioner:
         pattern, dtype = self._matrix.block_pattern.to(self._like.device), self._like.dtype
         if choice == "multigrid":
-            return Multigrid(pattern, dtype)
+            return Multigrid(pattern, dtype, self._native)
         if choice != "block-jacobi":
-            if exact := factorisation(pattern, dtype, self._native, self._memory_budget):
-                return exact
-            with suppress(ImportError):
-                return Multigrid(pattern, dtype)
+            exact = factorisation(pattern, dtype, self._native, self._memory_budget)
+            return exact or Multigrid(pattern, dtype, self._native)
         return BlockJacobi(pattern, dtype, self._native)
 
     def factor(self, values: Tensor, shift: Tensor, held: Tensor | None) -> bool:

@@ -1,19 +1,21 @@
 """Preconditioners for a symmetric matrix whose values change on a fixed pattern."""
 
 from .block_jacobi import BlockJacobi
-from .choice import factorisation, invertible
-from .estimate import estimated_factor_cost
+from .choice import factorisation, invertible, ordering_cost
 from .jacobi import Jacobi
-from .multigrid import Multigrid
+from .multigrid import Cells, Multigrid, multigrid_bytes, multigrid_costs
 from .preconditioner import Invertible, Preconditioner
 
 __all__ = [
     "BlockJacobi",
+    "Cells",
     "Invertible",
     "Jacobi",
     "Multigrid",
     "Preconditioner",
-    "estimated_factor_cost",
     "factorisation",
     "invertible",
+    "multigrid_bytes",
+    "multigrid_costs",
+    "ordering_cost",
 ]

@@ -7,7 +7,7 @@ from .cudss import cudss_factorisation
 from .dense_cholesky import DenseCholesky, dense_bytes, dense_work
 from .jacobi import Jacobi
 from .on_host import OnHost
-from .preconditioner import Invertible, Preconditioner, in_iterations
+from .preconditioner import Invertible, Preconditioner, host_slowness, in_iterations
 from .rslab_ldlt import rslab_ldlt
 from .sparse_ldlt import sparse_ldlt
 
@@ -35,7 +35,20 @@ def factorisation(
     dense_cost = in_iterations(_with_solves(*dense_work(pattern.size)), pattern)
     if dense_fits and (sparse is None or dense_cost < _with_solves(sparse.cost, sparse.solve_cost)):
         return DenseCholesky(pattern, dtype)
-    return sparse if sparse is None or pattern.device.type == "cpu" else OnHost(sparse)
+    if sparse is None or pattern.device.type == "cpu":
+        return sparse
+    return OnHost(sparse, host_slowness(pattern))
+
+
+def ordering_cost(pattern: Pattern, native: bool) -> float:
+    """Of `factorisation` itself, which orders runs of variables with the same neighbours."""
+
+    def work() -> float:
+        runs = 1 + int((pattern.indptr.diff(n=2) != -1).sum())
+        return 100_000 + 500 * runs + 30 * pattern.nnz * (runs / pattern.size) ** 2 + pattern.nnz
+
+    slowness = host_slowness(pattern) * (1 if native else 4)
+    return slowness * in_iterations(pattern.remember("ordering work", work), pattern)
 
 
 def invertible(

@@ -8,9 +8,10 @@ from .preconditioner import Preconditioner
 class OnHost:
     """Each `solve` waits for the device."""
 
-    def __init__(self, hosted: Preconditioner) -> None:
+    def __init__(self, hosted: Preconditioner, slowness: float) -> None:
         self._hosted = hosted
-        self.name, self.cost, self.solve_cost = hosted.name, hosted.cost, hosted.solve_cost
+        self.name = hosted.name
+        self.cost, self.solve_cost = slowness * hosted.cost, slowness * hosted.solve_cost
 
     def factor(self, values: Tensor) -> bool:
         return self._hosted.factor(values.cpu())

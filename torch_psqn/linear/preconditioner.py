@@ -44,3 +44,14 @@ def in_iterations(work: float, pattern: Pattern) -> float:
     on two cores, and hold to a factor of about two.
     """
     return work / (40_000 + pattern.nnz + 5 * pattern.size)
+
+
+def host_slowness(pattern: Pattern) -> float:
+    """By how much more work on the host counts, beside an iteration on the pattern's device.
+
+    Not measured: a GPU is taken to launch as slowly as Python, and to have ten times the bandwidth.
+    """
+    if pattern.device.type == "cpu":
+        return 1.0
+    traffic = pattern.nnz + 5 * pattern.size
+    return (40_000 + traffic) / (40_000 + traffic / 10)

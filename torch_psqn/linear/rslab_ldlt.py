@@ -25,7 +25,7 @@ _NEVER = 2**62
 _ZERO_PIVOT = "rank-deficient"
 
 
-def sparse_work(size: int, factor_nnz: float, flops: float) -> tuple[float, float]:
+def _work(size: int, factor_nnz: float, flops: float) -> tuple[float, float]:
     """Return the work of one factorisation and of one solve."""
     return 100_000 + 500 * size + 20 * factor_nnz + flops / 40, 20_000 + 100 * size + 2 * factor_nnz
 
@@ -55,7 +55,7 @@ class RslabLdlt:
         self.peak_bytes: int = self._symbolic.memory_plan(dtype_name)["peak_bytes"]
         sizes = self._symbolic.estimate_memory(dtype_name)
         self.flops: int = sizes["factor_flops"]
-        works = sparse_work(pattern.size, sizes["factor_nnz"], self.flops)
+        works = _work(pattern.size, sizes["factor_nnz"], self.flops)
         self.name = "sparse-ldlt"
         self.cost, self.solve_cost = (in_iterations(work, pattern) for work in works)
 

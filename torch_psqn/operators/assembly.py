@@ -65,3 +65,18 @@ class Assembly:
 
     def multiply(self, v: Tensor) -> Tensor:
         return self._matrix.multiply(v)
+
+
+class ElementHessians:
+    """Those of a group at z, before they are summed."""
+
+    def __init__(self, elements: Elements, z: Tensor) -> None:
+        self._elements, self._z = elements, z
+        self.index, self.pairs = elements.index, elements.pairs
+
+    def entries(self, chosen: Tensor) -> Tensor:
+        part = self._elements.subset(chosen)
+        if part.is_symbolic:
+            return part.runner(part.derivatives.halved("exact", part.group.pairs))(self._z)
+        rows, columns = self.pairs.T
+        return part.matrices(self._z, "exact")[:, rows, columns]

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..elements.interface import Curvature
 from ..elements.split_loss import SplitLoss
 from ..kernels.sparse import Pattern
-from .assembly import Assembly
+from .assembly import Assembly, ElementHessians
 from .dense import DenseOperator
 from .learnt import LearntPart, learnt_group, learnt_loss, learnt_whole
 from .limited_memory import LimitedMemoryOperator
@@ -166,6 +166,10 @@ class Model:
         if whole is None:
             return values
         return values.index_add(0, self.pattern().diagonal, whole.row_norms(self._x))
+
+    def cells(self) -> list[ElementHessians]:
+        z = self.loss.extend(self._x)
+        return [ElementHessians(elements, z) for elements, _ in self._derived]
 
     @property
     def is_invertible(self) -> bool:

@@ -1,57 +1,71 @@
-"""Which preconditioner to use, and when to renew it. Decided by counted work, not by the clock."""
+"""Which preconditioner to use. Decided by counted work, not by the clock.
+
+Costs are in iterations of plain CG. `auto` begins with Jacobi, and goes on to multigrid or a
+factorisation once a solve costs more than theirs would.
+"""
 
 import logging
 import math
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..linear import BlockJacobi, Multigrid, Preconditioner, estimated_factor_cost, factorisation
+from ..linear import (
+    BlockJacobi,
+    Multigrid,
+    Preconditioner,
+    factorisation,
+    multigrid_bytes,
+    multigrid_costs,
+    ordering_cost,
+)
 from .protocols import DENSEST_MATRIX, Curvature
+from .renewal import Renewal, is_within
 from .system import System
-from .truncated_cg import Progress, Solution, truncated_cg
+from .truncated_cg import Operator, Progress, Solution, truncated_cg
 
 _log = logging.getLogger("torch_psqn")
-# Costs are in iterations of plain CG. A factorisation this small or this cheap is always made.
-_SMALL_SIZE, _SMALL_COST = 300, 70
-# A factor that costs fewer of its own iterations is never reused.
-_LEAST_PATIENCE = 3
+# A factorisation this small is always made. So is one that costs as little as the rest of a step.
+_SMALL_SIZE, _STEP_COST = 300, 40
 # Per entry of a matrix with internal variables: values and indices of a product and its copies.
 _BYTES_TO_FORM = 48
-# Multiples of the diagonal that may make a matrix without its long sums positive definite.
-_LIFTS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
+# Measured on meshes: the solves that one set-up serves, and the iterations that each then takes.
+_SOLVES_SERVED, _STALE_ITERATIONS, _MULTIGRID_ITERATIONS = 5, 6, 8
+# Multigrid's iterations are a guess, and a factor's are not.
+_MULTIGRID_MARGIN = 1.5
+# Trials of another preconditioner take at most this share of the work.
+_TRIAL_SHARE = 0.1
 
 
 @dataclass
-class _Ledger:
-    """Work since the last factorisation, or since the start."""
+class _Account:
+    held: str | None = None  # The preconditioner in use, by the option's name for it.
+    is_priced: bool = False  # Whether the pattern has been ordered.
+    credit: float = 0.0  # What recent solves saved, which excuses a slow one.
+    spent: float = 0.0  # In all, with the preconditioner in use.
+    trials: int = 0
 
-    estimate: float | None = None  # Of a factorisation that has not been analysed.
-    is_bought: bool = False
-    is_due: bool = False
-    spent: float = 0.0
-    solves: int = 0
-    lift: int = 0  # The place in `_LIFTS` of the last that served.
+
+class _Offer(NamedTuple):
+    name: str
+    setting_up: float
+    per_solve: float  # With its share of the set-up.
 
 
 class Preconditioning:
-    """Starts with Jacobi, and buys a factorisation when the iterations grow too many."""
-
     def __init__(self, model: Curvature, name: str, native: bool, memory_budget: int) -> None:
         self._model, self._choice = model, name
         self._native, self._memory_budget = native, memory_budget
-        self._ledger = _Ledger()
-        self._strong: Preconditioner | None = None
-        self._factored: Tensor | None = None
-        self._is_factorisation = False
-        self._source: System | None = None  # What `_factored` came from.
+        self._account = _Account()
+        self._held: Renewal | None = None
+        self._exact: list[Preconditioner | None] = []  # The factorisation, once sought.
 
     @property
     def name(self) -> str:
-        if self._strong is not None:
-            return self._strong.name
+        if self._held is not None:
+            return self._held.strong.name
         if self._choice == "none":
             return "none"
         return "inverse" if self._choice == "auto" and self._model.is_invertible else "jacobi"
@@ -62,155 +76,192 @@ class Preconditioning:
             return run()
         if self.name == "inverse":
             return run(precondition=partial(self._invert, system), expect_exact=True)
+        self._take_what_is_certain(gradient)
         wasted = 0
-        if self._strong is None and (allowance := self._jacobi_allowance(gradient)) > 0:
-            solution = run(
-                precondition=system.diagonal().reciprocal().mul,
-                has_patience=partial(_is_within, allowance),
-            )
+        while True:
+            if self._held is None:
+                solution = self._solve_by_jacobi(run, system, tolerance)
+            elif self._choice == "auto" and self._account.held == "multigrid":
+                solution = self._solve_by_multigrid(run, system, self._held)
+            else:
+                solution = self._held.solve(run, system)
             if solution.ending != "abandoned":
-                self._ledger.spent += max(solution.iterations - allowance / 2, 0)
-                return solution
-            wasted = solution.iterations
-        solution = self._solve_strongly(run, system, self._strong or self._buy(gradient))
-        return solution._replace(iterations=wasted + solution.iterations)
+                return solution._replace(iterations=wasted + solution.iterations)
+            wasted += solution.iterations
+            successor = "cholesky" if self._held else self._best_offer(gradient).name
+            self._hold(successor, self._make(successor, gradient))
 
     def solve_again(self, system: System, gradient: Tensor) -> Tensor:
         run = partial(truncated_cg, system.product, gradient, tolerance=0.1)
-        if self._factored is None:
-            jacobi = system.diagonal().reciprocal().mul
-            return run(precondition=jacobi, has_patience=lambda it: it.iterations < 100).step
-        apply = partial(self._apply, system)
-        return run(
-            precondition=apply,
-            expect_exact=True,
-            runs_ahead=self._runs_ahead,
-            has_patience=lambda it: it.iterations < 6,
-        ).step
-
-    @property
-    def _runs_ahead(self) -> bool:
-        """A factor needs few iterations, and to waste one costs more than to wait for a device."""
-        return isinstance(self._strong, BlockJacobi | Multigrid)
+        if self._held is None or not self._held.is_ready:
+            return run(
+                precondition=_jacobi(system), has_patience=lambda it: it.iterations < 100
+            ).step
+        run = self._held.preconditioned(run, system)
+        return run(expect_exact=True, has_patience=lambda it: it.iterations < 6).step
 
     def is_definite(self, system: System) -> bool | None:
         """Factorises, unless that is done or a solve would not. The factor serves later solves."""
         if self.name in ("none", "inverse") or not self._model.has_exact_matrix:
             return None
-        like = system.scaling.x
-        if self._strong is None and self._jacobi_allowance(like) <= 0:
-            self._buy(like)
-        if not self._is_factorisation:
+        self._take_what_is_certain(system.scaling.x)
+        if self._held is None or not self._held.can_tell:
             return None
-        return self.is_exact_for(system) or self._renew(system)
+        return self._held.is_exact_for(system) or self._held.renew(system)
 
     def is_exact_for(self, system: System) -> bool:
-        if self._factored is None or self._source is None:
-            return False
-        is_same = all(ours is theirs for ours, theirs in zip(self._source, system, strict=True))
-        return is_same and self._is_factorisation and self._model.has_exact_matrix
-
-    def _solve_strongly(
-        self, run: partial[Solution], system: System, strong: Preconditioner
-    ) -> Solution:
-        run = partial(run, precondition=partial(self._apply, system), runs_ahead=self._runs_ahead)
-        if self.is_exact_for(system):
-            return run(expect_exact=True)
-        per_iteration, wasted = 1 + strong.solve_cost, 0
-        patience = strong.cost / per_iteration
-        if self._factored is not None and not self._ledger.is_due and patience >= _LEAST_PATIENCE:
-            # CG needs about the root of the condition number in iterations.
-            solution = run(has_patience=lambda it: max(it.iterations, it.misfit**0.5) < patience)
-            if solution.ending != "abandoned":
-                self._account(solution.iterations * per_iteration)
-                return solution
-            wasted = solution.iterations
-        if not self._renew(system):
-            return Solution(0 * system.scaling.x, 0.0, wasted, "indefinite")
-        solution = run(expect_exact=True)
-        self._account(solution.iterations * per_iteration)
-        return solution._replace(iterations=wasted + solution.iterations)
-
-    def _apply(self, system: System, r: Tensor) -> Tensor:
-        assert self._strong is not None
-        return system.on_free(self._strong.solve(r))
+        return self._held is not None and self._held.is_exact_for(system)
 
     def _invert(self, system: System, r: Tensor) -> Tensor:
         solved = self._model.inverse(r)
         return r / system.diagonal() if solved is None else system.on_free(solved)
 
-    def _jacobi_allowance(self, like: Tensor) -> float:
-        """The iterations that Jacobi may take in this solve, before something better is bought."""
-        work, ledger = self._model.matrix_work, self._ledger
+    def _take_what_is_certain(self, like: Tensor) -> None:
+        """Hold the preconditioner that was named, or a factorisation that is too cheap to doubt."""
+        if self._held is not None or not self._has_choice(like):
+            return
+        name = "cholesky" if self._choice == "auto" else self._choice
+        if self._choice == "auto" and len(like) > _SMALL_SIZE:
+            if self._ordering_cost() > _STEP_COST:
+                return
+            offer = self._best_offer(like)
+            if offer.name != "cholesky" or offer.setting_up > _STEP_COST:
+                return
+        self._hold(name, self._make(name, like))
+
+    def _has_choice(self, like: Tensor) -> bool:
+        work, size = self._model.matrix_work, len(like)
         if self._choice == "jacobi" or work is None:
-            return math.inf
-        is_dense = work > DENSEST_MATRIX * len(like)
-        if is_dense and _BYTES_TO_FORM * min(work, len(like) ** 2) > self._memory_budget:
-            return math.inf
-        if self._choice != "auto" or len(like) <= _SMALL_SIZE:
-            return 0
-        if is_dense:
-            return math.inf
-        if ledger.estimate is None:
-            ledger.estimate = estimated_factor_cost(self._model.pattern())
-        if ledger.estimate <= _SMALL_COST:
-            return 0
-        # A factor serves about five solves, and its own iterations are not free.
-        return min(0.8 * ledger.estimate, 60 + ledger.estimate / 5) - ledger.spent / 4
+            return False
+        if work <= DENSEST_MATRIX * size:
+            return True
+        is_wanted = self._choice != "auto" or size <= _SMALL_SIZE
+        return is_wanted and _BYTES_TO_FORM * min(work, size**2) <= self._memory_budget
 
-    def _buy(self, like: Tensor) -> Preconditioner:
-        pattern, dtype = self._model.pattern(), like.dtype
+    def _solve_by_jacobi(
+        self, run: partial[Solution], system: System, tolerance: float
+    ) -> Solution:
+        """A loose tolerance can be met while the smooth part of the step is still missing.
+
+        So the first solve goes twice as far, which shows how CG slows down. And now and then a
+        step is held against that of the best offer.
+        """
+        account, like = self._account, system.scaling.x
+        if not self._has_choice(like):
+            return run(precondition=_jacobi(system))
+
+        def has_patience(progress: Progress) -> bool:
+            if not is_within(self._next_offer(like).per_solve + account.credit, progress):
+                account.is_priced = True
+            return is_within(self._next_offer(like).per_solve + account.credit, progress)
+
+        tolerance = tolerance**2 if account.spent == 0 else tolerance
+        solution = run(precondition=_jacobi(system), has_patience=has_patience, tolerance=tolerance)
+        if solution.ending != "solved":
+            return solution
+        offer = self._next_offer(like)
+        self._settle(solution.iterations, offer.per_solve)
+        if self._is_time_to_try(offer.setting_up + offer.per_solve):
+            name = self._best_offer(like).name
+            rival = self._make(name, like)
+            trial, iterations = rival.solve(run, system), solution.iterations
+            if trial.ending == "solved" and trial.decrease > 2 * solution.decrease:
+                self._hold(name, rival)
+                solution = trial
+            else:
+                self._exact.clear()
+            return solution._replace(iterations=iterations + trial.iterations)
+        return solution
+
+    def _solve_by_multigrid(
+        self, run: partial[Solution], system: System, held: Renewal
+    ) -> Solution:
+        """It gives way to a factorisation; if none fits, to block Jacobi where that wins."""
+        like = system.scaling.x
+        offer = self._offer_of_factor(like)
+        solution = held.solve(run, system, offer.per_solve + self._account.credit)
+        cost = solution.iterations * (1 + held.strong.solve_cost)
+        self._settle(cost, offer.per_solve)
+        is_slow = solution.ending == "solved" and solution.iterations > 3 * _MULTIGRID_ITERATIONS
+        if is_slow and offer.per_solve == math.inf and self._is_time_to_try(cost / 2):
+            rival = self._make("block-jacobi", like)
+            trial = rival.solve(run, system, cost / 2)
+            if trial.ending == "solved" and 2 * trial.decrease > solution.decrease:
+                self._hold("block-jacobi", rival)
+            return solution._replace(iterations=solution.iterations + trial.iterations)
+        return solution
+
+    def _settle(self, cost: float, alternative: float) -> None:
+        account = self._account
+        account.spent += cost + _STEP_COST / 4
+        account.credit = min(max(account.credit + alternative - cost, 0), 2 * alternative)
+
+    def _is_time_to_try(self, cost: float) -> bool:
+        """Each trial that fails doubles the wait for the next."""
+        account = self._account
+        is_time = _TRIAL_SHARE * account.spent > cost * 2**account.trials
+        account.trials += is_time
+        return is_time
+
+    def _next_offer(self, like: Tensor) -> _Offer:
+        """Until the pattern is ordered, the cost of ordering stands in for what is not known."""
+        if self._account.is_priced:
+            return self._best_offer(like)
+        cost = max(self._ordering_cost(), _STEP_COST)
+        return _Offer("cholesky", cost, cost)
+
+    def _ordering_cost(self) -> float:
+        return ordering_cost(self._model.pattern(), self._native)
+
+    def _best_offer(self, like: Tensor) -> _Offer:
+        self._account.is_priced = True
+        exact, pattern = self._offer_of_factor(like), self._model.pattern()
+        setting_up, cycle = multigrid_costs(pattern, self._native)
+        per_solve = setting_up / _SOLVES_SERVED + _MULTIGRID_ITERATIONS * (1 + cycle)
+        if _MULTIGRID_MARGIN * per_solve >= exact.per_solve:
+            return exact
+        if multigrid_bytes(pattern) <= self._memory_budget:
+            return _Offer("multigrid", setting_up, per_solve)
+        return exact if exact.per_solve < math.inf else _Offer("block-jacobi", 0, per_solve)
+
+    def _offer_of_factor(self, like: Tensor) -> _Offer:
+        if (exact := self._factorisation(like)) is None:
+            return _Offer("cholesky", math.inf, math.inf)
+        per_iteration = 1 + exact.solve_cost
+        kept = exact.cost / _SOLVES_SERVED + _STALE_ITERATIONS * per_iteration
+        return _Offer("cholesky", exact.cost, min(kept, exact.cost + 2 * per_iteration))
+
+    def _factorisation(self, like: Tensor) -> Preconditioner | None:
+        if not self._exact:
+            pattern = self._model.pattern()
+            self._exact = [factorisation(pattern, like.dtype, self._native, self._memory_budget)]
+        return self._exact[0]
+
+    def _make(self, name: str, like: Tensor) -> Renewal:
+        arguments = self._model.pattern(), like.dtype, self._native
         strong: Preconditioner | None = None
-        if self._choice == "multigrid":
-            strong = Multigrid(pattern, dtype)
-        elif self._choice != "block-jacobi":
-            strong = factorisation(pattern, dtype, self._native, self._memory_budget)
-            self._is_factorisation = strong is not None
-            if strong is None:
-                _log.info("a factorisation would not fit in memory_budget: using block Jacobi")
-        self._strong = strong or BlockJacobi(pattern, dtype, self._native)
-        self._ledger.is_bought = True
-        return self._strong
+        if name == "multigrid":
+            strong = Multigrid(*arguments)
+        elif name == "cholesky" and (strong := self._factorisation(like)) is None:
+            _log.info("a factorisation would not fit in memory_budget: using block Jacobi")
+        return Renewal(self._model, strong or BlockJacobi(*arguments))
 
-    def _renew(self, system: System) -> bool:
-        """Without its long sums a matrix proves nothing of B, so lift it and let CG judge."""
-        values, ledger, self._source = system.matrix(), self._ledger, system
-        if not self._model.omits_sums:
-            return self._factor(values)
-        places, diagonal = self._model.pattern().diagonal, system.diagonal()
-        for lift in range(max(ledger.lift - 1, 0), len(_LIFTS)):
-            if self._factor(values.index_add(0, places, diagonal, alpha=_LIFTS[lift])):
-                ledger.lift = lift
-                return True
-        return False
-
-    def _factor(self, values: Tensor) -> bool:
-        assert self._strong is not None
-        self._factored = None
-        if self._strong.factor(values):
-            self._factored = values
-        self._ledger.spent, self._ledger.solves = self._strong.cost, 0
-        return self._factored is not None
-
-    def _account(self, cost: float) -> None:
-        """An ageing factor is best renewed once a solve costs more than the average so far."""
-        ledger = self._ledger
-        ledger.spent += cost
-        ledger.solves += 1
-        ledger.is_due = cost > ledger.spent / ledger.solves
+    def _hold(self, name: str, renewal: Renewal) -> None:
+        self._held, self._account = renewal, _Account(name, self._account.is_priced)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"ledger": asdict(self._ledger), "factored": self._factored}
+        held = self._held.state_dict() if self._held else {}
+        return {**held, "account": asdict(self._account)}
 
     def load_state_dict(self, state: dict[str, Any], like: Tensor) -> None:
-        if state["ledger"]["is_bought"]:
-            self._buy(like)
-        if state["factored"] is not None:
-            self._factor(state["factored"].to(like.device))
-        self._ledger = _Ledger(**state["ledger"])
+        if "account" in state:
+            self._account = _Account(**state["account"])
+        elif state["ledger"]["is_bought"]:  # The first release bought nothing but a factorisation.
+            self._account.held = "cholesky" if self._choice == "auto" else self._choice
+        if self._account.held is not None:
+            self._held = self._make(self._account.held, like)
+            self._held.load_state_dict(state, like)
 
 
-def _is_within(allowance: float, progress: Progress) -> bool:
-    """A solve that is plainly too slow need not use up its allowance."""
-    is_hopeless = progress.iterations > allowance / 4 and progress.expected > 2 * allowance
-    return progress.iterations < allowance and not is_hopeless
+def _jacobi(system: System) -> Operator:
+    return system.diagonal().reciprocal().mul

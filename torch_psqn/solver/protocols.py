@@ -1,10 +1,12 @@
 """What a solver offers, and what it needs to know of a loss and of its model B."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 from torch import Tensor
 
 from ..kernels.sparse import Pattern
+from ..linear import Cells
 from .bounds import Box
 
 # `matrix_work` per variable above which a matrix with internal variables is not worth forming.
@@ -104,6 +106,9 @@ class Curvature(Protocol):
 
     def matrix(self) -> Tensor:
         """The values on `pattern` of B, or of a matrix close to it, until the model moves."""
+
+    def cells(self) -> Sequence[Cells]:
+        """The elements here, from which multigrid learns the shape of a mesh."""
 
     def inverse(self, r: Tensor) -> Tensor | None:
         """B⁻¹r, or None unless B is positive definite."""

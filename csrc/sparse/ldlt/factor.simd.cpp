@@ -5,7 +5,7 @@
 #include <thread>
 
 #include "common/parallel.h"
-#include "sparse/ldlt/lanes.h"
+#include "sparse/lanes.h"
 #include "sparse/ldlt/plan.h"
 
 namespace psqn::PSQN_SIMD {

@@ -3,7 +3,7 @@
 // -Z_below W, under the square T^-T D^-1 T^-1 + W' Z_below W.
 #include <algorithm>
 
-#include "sparse/ldlt/lanes.h"
+#include "sparse/lanes.h"
 #include "sparse/ldlt/plan.h"
 
 namespace psqn::PSQN_SIMD {

@@ -6,7 +6,7 @@
 
 #include <optional>
 
-#include "sparse/ldlt/graph.h"
+#include "sparse/graph.h"
 
 namespace psqn {
 

@@ -3,7 +3,7 @@
 
 #include <optional>
 
-#include "sparse/ldlt/graph.h"
+#include "sparse/graph.h"
 
 namespace psqn {
 

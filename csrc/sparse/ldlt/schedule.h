@@ -1,7 +1,7 @@
 // Shares a postordered forest among threads: whole subtrees, and above them the trunk.
 #pragma once
 
-#include "sparse/ldlt/graph.h"
+#include "sparse/graph.h"
 
 namespace psqn {
 

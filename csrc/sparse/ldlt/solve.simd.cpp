@@ -1,6 +1,6 @@
 // Forward and backward substitution, which memory traffic limits.
 #include "common/parallel.h"
-#include "sparse/ldlt/lanes.h"
+#include "sparse/lanes.h"
 #include "sparse/ldlt/plan.h"
 
 namespace psqn::PSQN_SIMD {

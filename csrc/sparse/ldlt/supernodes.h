@@ -1,7 +1,7 @@
 // Groups the columns of the factor into supernodes: runs that are stored with the same rows.
 #pragma once
 
-#include "sparse/ldlt/graph.h"
+#include "sparse/graph.h"
 
 namespace psqn {
 

@@ -1,4 +1,4 @@
-#include "sparse/ldlt/graph.h"
+#include "sparse/graph.h"
 
 #include <numeric>
 

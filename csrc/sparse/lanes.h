@@ -1,4 +1,4 @@
-// Vectors of the SIMD level being compiled, for the *.simd.cpp files of the factorisation.
+// Vectors of the SIMD level being compiled, for the *.simd.cpp files.
 #pragma once
 
 #include <cstring>

@@ -1,0 +1,130 @@
+"""A costly preconditioner that serves many steps, and is renewed when that pays."""
+
+import math
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+from torch import Tensor
+
+from ..linear import BlockJacobi, Multigrid, Preconditioner
+from .protocols import Curvature
+from .system import System
+from .truncated_cg import Progress, Solution
+
+# A factor that costs fewer of its own iterations is never reused.
+_LEAST_PATIENCE = 3
+# Multiples of the diagonal that may make a matrix without its long sums positive definite.
+_LIFTS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
+
+
+@dataclass
+class _Age:
+    """Work since the last `factor`, in iterations of plain CG."""
+
+    is_due: bool = False
+    spent: float = 0.0
+    solves: int = 0
+    lift: int = 0  # The place in `_LIFTS` of the last that served.
+
+
+class Renewal:
+    def __init__(self, model: Curvature, strong: Preconditioner) -> None:
+        self._model, self.strong = model, strong
+        self._is_exact = not isinstance(strong, BlockJacobi | Multigrid)
+        self._age = _Age()
+        self._factored: Tensor | None = None
+        self._source: System | None = None  # What `_factored` came from.
+
+    @property
+    def is_ready(self) -> bool:
+        return self._factored is not None
+
+    @property
+    def can_tell(self) -> bool:
+        """Whether `renew` succeeds on definite systems alone."""
+        return self._is_exact and self._model.has_exact_matrix
+
+    def is_exact_for(self, system: System) -> bool:
+        return self.can_tell and self._is_made_for(system)
+
+    def _is_made_for(self, system: System) -> bool:
+        if self._factored is None or self._source is None:
+            return False
+        return all(ours is theirs for ours, theirs in zip(self._source, system, strict=True))
+
+    def preconditioned(self, run: partial[Solution], system: System) -> partial[Solution]:
+        """A factor needs few iterations, and to waste one costs more than to wait for a device."""
+        return partial(
+            run,
+            precondition=lambda r: system.on_free(self.strong.solve(r)),
+            runs_ahead=not self._is_exact,
+        )
+
+    def solve(
+        self, run: partial[Solution], system: System, allowance: float = math.inf
+    ) -> Solution:
+        """It is "abandoned" if even a renewed preconditioner would cost more than `allowance`."""
+        run, wasted = self.preconditioned(run, system), 0
+        per_iteration, is_fresh = 1 + self.strong.solve_cost, self._is_made_for(system)
+        patience = self.strong.cost / per_iteration
+        if self.is_ready and not (is_fresh or self._age.is_due) and patience >= _LEAST_PATIENCE:
+            # CG needs about the root of the condition number in iterations.
+            solution = run(has_patience=lambda it: max(it.iterations, it.misfit**0.5) < patience)
+            if solution.ending != "abandoned":
+                self._account(solution.iterations * per_iteration)
+                return solution
+            wasted = solution.iterations
+        if not (is_fresh or self.renew(system)):
+            return Solution(0 * system.scaling.x, 0.0, wasted, "indefinite")
+        is_affordable = partial(is_within, allowance / per_iteration)
+        solution = run(expect_exact=self._is_exact, has_patience=is_affordable)
+        if not is_fresh:
+            self._account(solution.iterations * per_iteration)
+        return solution._replace(iterations=wasted + solution.iterations)
+
+    def renew(self, system: System) -> bool:
+        """Without its long sums a matrix proves nothing of B, so lift it and let CG judge."""
+        self._factored, self._source = None, system
+        if isinstance(self.strong, Multigrid):
+            self.strong.locate(self._model.cells(), system.scaling.x)
+        values, age = system.matrix(), self._age
+        if not self._model.omits_sums:
+            return self._factor(values)
+        places, diagonal = self._model.pattern().diagonal, system.diagonal()
+        for lift in range(max(age.lift - 1, 0), len(_LIFTS)):
+            if self._factor(values.index_add(0, places, diagonal, alpha=_LIFTS[lift])):
+                age.lift = lift
+                return True
+        return False
+
+    def _factor(self, values: Tensor) -> bool:
+        self._factored = None
+        if self.strong.factor(values):
+            self._factored = values
+        self._age.spent, self._age.solves, self._age.is_due = self.strong.cost, 0, False
+        return self.is_ready
+
+    def _account(self, cost: float) -> None:
+        """An ageing factor is best renewed once a solve costs more than the average so far."""
+        age = self._age
+        age.spent += cost
+        age.solves += 1
+        age.is_due = cost > age.spent / age.solves
+
+    def state_dict(self) -> dict[str, Any]:
+        positions = self.strong.positions if isinstance(self.strong, Multigrid) else None
+        return {"ledger": asdict(self._age), "factored": self._factored, "positions": positions}
+
+    def load_state_dict(self, state: dict[str, Any], like: Tensor) -> None:
+        if isinstance(self.strong, Multigrid) and state.get("positions") is not None:
+            self.strong.positions = state["positions"].cpu()
+        if state["factored"] is not None:
+            self._factor(state["factored"].to(like.device))
+        self._age = _Age(**{name: state["ledger"][name] for name in vars(self._age)})
+
+
+def is_within(allowance: float, progress: Progress) -> bool:
+    """A solve that is plainly too slow need not use up its allowance."""
+    is_hopeless = progress.iterations > allowance / 4 and progress.expected > 2 * allowance
+    return progress.iterations < allowance and not is_hopeless
