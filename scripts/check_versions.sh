@@ -19,11 +19,14 @@ cd "$work" # Outside the checkout, so that the installed package is the one impo
 
 uv pip compile --quiet --python "$python" --resolution $resolution --upgrade --extra plot \
     --no-header --no-annotate --output-file versions.txt "$root/pyproject.toml"
-# The tests' own needs, at whatever versions go with those.
-sed -n '/^# Checks/,/^# What those need/s/==[^;]*//p' "$root/requirements.txt" >tools.txt
 uv venv --quiet --allow-existing --python "$python" venv
 export VIRTUAL_ENV="$PWD/venv" PATH="$PWD/venv/bin:$PATH" PSQN_CUDA=OFF
-uv pip install --quiet --requirement versions.txt --requirement tools.txt
+uv pip install --quiet --requirement versions.txt
+# The tests' own needs, at whatever versions go with those. A new Python lacks some.
+sed -n '/^# Checks/,/^# What those need/s/==.*//p' "$root/requirements.txt" | while read -r tool; do
+    uv pip install --quiet --only-binary :all: --constraint versions.txt "$tool" 2>/dev/null ||
+        echo "No wheel of $tool fits: its tests will be skipped."
+done
 uv pip install --quiet --no-deps --reinstall "$root"
 
 python --version
