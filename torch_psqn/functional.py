@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import wraps
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -15,6 +16,7 @@ from .closure.modes import solver_modes
 from .closure.reuse import Loan
 from .closure.start import Start
 from .closure.warning import warn
+from .constraint import constraints_of
 from .distributed.team import team_of
 from .options import DEFAULT_MEMORY_BUDGET, Options, check_callback, refuse_unknown
 from .result import Result
@@ -38,6 +40,8 @@ def minimize(
     f_target: float | None = None,
     bounds: Any = None,
     differentiable: bool = False,
+    constraints: Any = None,
+    ctol: float | None = None,
     region: str = "auto",
     memory: int = 5,
     initial: str = "scaled",
@@ -66,6 +70,8 @@ def minimize(
             raise NotImplementedError(
                 "differentiable=True does not work with process_group. Solve in one process."
             )
+        if differentiable and constraints:
+            raise NotImplementedError("differentiable=True does not work with constraints.")
         start = Start(x0)
         if team is not None:
             team.global_indices = start.by_tensor(global_indices)
@@ -73,6 +79,10 @@ def minimize(
         loan = Loan(options.memory_budget)
         closure = Closure(start.bind(loss), start.variables, loan.split)
         run = Run(closure, options, Journal(), team, shaped=start.shaped, follows_detached=True)
+        run.constraints = [
+            c._replace(fun=wraps(c.fun, updated=())(start.bind(c.fun)))
+            for c in constraints_of(constraints)
+        ]
         run.begin(box, options, must_be_finite=False)
         run.iterate(None if callback is None else as_caller(callback))
         result = run.result()

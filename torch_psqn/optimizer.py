@@ -17,6 +17,7 @@ from .closure.calling import Closure
 from .closure.modes import solver_modes
 from .closure.variables import Variables
 from .closure.warning import warn
+from .constraint import constraints_of
 from .distributed.team import team_of
 from .options import DEFAULT_MEMORY_BUDGET, Options, check_callback, refuse_unknown
 from .result import Result
@@ -55,6 +56,8 @@ class PSQN(torch.optim.Optimizer):
         gatol: float | None = None,
         f_target: float | None = None,
         bounds: Any = None,
+        constraints: Any = None,
+        ctol: float | None = None,
         memory: int | None = None,
         initial: str = "scaled",
         preconditioner: str | None = "auto",
@@ -74,6 +77,7 @@ class PSQN(torch.optim.Optimizer):
         refuse_unknown("PSQN", unknown, names)
         check_callback(callback)
         self._callback, self._team = callback, team_of(process_group, global_indices)
+        self._constraints = constraints_of(constraints)
         self._start_from(Journal(deque(maxlen=_KEPT_ITERATIONS)))
         kept = (name for name in names if name not in param_groups.UNGROUPED)
         super().__init__(params, {name: given[name] for name in kept})
@@ -136,6 +140,7 @@ class PSQN(torch.optim.Optimizer):
                 follows_detached=False,
                 quiet=self._run is not None and self._run.objective.tracker.is_quiet,
             )
+            run.constraints = self._constraints
             self._run, self._key = run, key
         return self._run
 
@@ -172,7 +177,10 @@ class PSQN(torch.optim.Optimizer):
         """The end of one step's budget is not the end of the run, and gets no warning."""
         if run.stop.status in ("converged", "target"):
             self._has_warned = False
-        elif run.stop.status in ("stalled", "unbounded", "non_finite") and not self._has_warned:
+        elif (
+            run.stop.status in ("stalled", "unbounded", "non_finite", "infeasible")
+            and not self._has_warned
+        ):
             self._has_warned = True
             warn(f"PSQN did not converge. {run.stop.message}", RuntimeWarning)
 
@@ -209,7 +217,11 @@ class PSQN(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         # Pickle finds a function by its name. One that has none is left behind, as hooks are.
         has_name = "<" not in getattr(self._callback, "__qualname__", "")
-        own = {"_callback": self._callback if has_name else None, "_team": self._team}
+        own: dict[str, Any] = {
+            "_callback": self._callback if has_name else None,
+            "_team": self._team,
+        }
+        own["_constraints"] = self._constraints
         return {**super().__getstate__(), **own, "packed": self._packed()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -217,6 +229,7 @@ class PSQN(torch.optim.Optimizer):
         if "packed" in state:  # `load_state_dict` comes through here too, without it.
             journal = checkpoint.unpack(state["packed"], self._parameters(), _KEPT_ITERATIONS)
             self._start_from(journal)
+            self._constraints = state.get("_constraints", [])
         for group in self.param_groups:  # An older release may have had fewer options.
             for name in self.defaults.keys() - group.keys() - {"differentiable"}:
                 group[name] = self.defaults[name]

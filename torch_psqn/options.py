@@ -41,6 +41,7 @@ class Options:
     tolerance_grad: float | None = None
     tolerance_change: float | None = None
     region: str = "auto"
+    ctol: float | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":

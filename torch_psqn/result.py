@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from torch import Tensor
+
 from .display.convergence import plot_convergence
 from .display.result_report import result_report
 
@@ -10,9 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Iteration(NamedTuple):
-    """The state after an iteration; number 0 is the start."""
-
+class _Columns(NamedTuple):
     nit: int
     fun: float
     grad_norm: float
@@ -20,6 +20,20 @@ class Iteration(NamedTuple):
     accepted: bool
     cg_iterations: int
     seconds: float
+
+
+class Iteration(_Columns):
+    """The state after an iteration; number 0 is the start.
+
+    `violation` is an attribute alone, so that an entry unpacks into seven values.
+    """
+
+    violation: float = 0.0
+
+    def with_violation(self, violation: float) -> "Iteration":
+        if violation:  # Most runs have none, and then need no dict for each entry.
+            self.violation = violation
+        return self
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +47,8 @@ class Result:
         nit, nfev, njev, nhev: Iterations, values, gradients and products B·v.
         method, models, preconditioner: What ran.
         history: The start, then each iteration.
+        violation: The largest violation of a constraint, in its own units.
+        multipliers: For each constraint a tensor λ like its value: ∇f + Σ λᵀ∇c = 0 off the bounds.
     """
 
     x: Any
@@ -49,6 +65,8 @@ class Result:
     models: tuple[str, ...]
     preconditioner: str
     history: list[Iteration]
+    violation: float = 0.0
+    multipliers: tuple[Tensor, ...] = ()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the convergence on `ax` or on a new figure. Needs matplotlib."""

@@ -162,7 +162,7 @@ def test_a_deep_copy_calls_the_same_callback():
     ("state", "message"),
     [
         (lambda: Chain(5).optimizer().state_dict(), r"another problem.*\[\[5\]\].*\[\[12\]\]"),
-        (lambda: {**stepped()[1].state_dict(), "format_version": 2}, "version 2.*Upgrade"),
+        (lambda: {**stepped()[1].state_dict(), "format_version": 3}, "version 3.*Upgrade"),
         (lambda: torch.optim.LBFGS([Chain().u]).state_dict(), "another optimizer"),
     ],
 )

@@ -81,9 +81,9 @@ def test_unbounded_losses(loss, method):
     assert "bounds" in result.message
 
 
-def test_a_kink_stalls():
+def test_a_kink_that_is_not_a_term_of_the_sum_stalls():
     data = seeded(8)
-    result = unfinished(lambda x: x.diff().abs().sum() + (x - data).square().sum(), START)
+    result = unfinished(lambda x: x.diff().abs().sinh().sum() + (x - data).square().sum(), START)
     assert result.status == "stalled"
     assert "kink" in result.message
 

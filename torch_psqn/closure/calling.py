@@ -66,7 +66,7 @@ class Closure:
 
     def record(self, x: Tensor) -> Recorded:
         with self._at(x):
-            with _eagerly(), watch_gradients(self.variables.tensors) as edits:
+            with eagerly(), watch_gradients(self.variables.tensors) as edits:
                 returned, record = record_closure(self._function, self.variables.tensors, self.plan)
             if edits.is_cleared:
                 raise LossError(
@@ -116,7 +116,7 @@ class Closure:
         return Evaluated(returned.reshape(()), tensors, join, gradient)
 
 
-def _eagerly() -> AbstractContextManager[Any]:
+def eagerly() -> AbstractContextManager[Any]:
     """Compiled code hides its ops. Importing the compiler takes seconds, so leave it if unused."""
     is_loaded = "torch._dynamo" in sys.modules
     return torch.compiler.set_stance("force_eager") if is_loaded else nullcontext()

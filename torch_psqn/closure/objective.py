@@ -132,7 +132,7 @@ class ClosureObjective:
         """Whether a stop says nothing of the closure as it is now, until `look` confirms it."""
         tracker = self.tracker
         is_unsure = tracker.has_detached_parts or tracker.has_assumptions or tracker.has_guards
-        is_wanted = self.anywhere(is_unsure and not self._is_renewed)
+        is_wanted = self.anywhere(is_unsure and not self.is_renewed)
         if is_wanted:
             tracker.expect_no_change()
         return is_wanted
@@ -148,7 +148,7 @@ class ClosureObjective:
 
     def advance(self, point: Point) -> Point:
         self._settled = None
-        if self._is_renewed:
+        if self.is_renewed:
             self._revisit(point.x)
             self._agree(True)
             self._count_point()
@@ -176,7 +176,7 @@ class ClosureObjective:
         return self._trial.evaluated.gradient() / self._closure.edits.scale
 
     @property
-    def _is_renewed(self) -> bool:
+    def is_renewed(self) -> bool:
         """Whether the closure must be looked at again at each accepted point."""
         return self.tracker.is_local or (self.tracker.has_detached_parts and self._follows_detached)
 

@@ -15,7 +15,7 @@ from .variables import Variables, check_dtype
 Groups = list[dict[str, Any]]
 # Renewing a history costs the square of its length, and LBFGS users ask for 100 pairs.
 _LONGEST_MAPPED_HISTORY = 20
-UNGROUPED = ("callback", "process_group", "global_indices")
+UNGROUPED = ("constraints", "callback", "process_group", "global_indices")
 
 
 def admit(groups: Groups, defaults: dict[str, Any]) -> None:

@@ -28,6 +28,10 @@ def plot_convergence(result: Summary, ax: "Axes | None") -> "Axes":
             "gradient norm": grad_norm,
             "radius": radius,
         }
+    if result.multipliers:  # An infeasible point may well be lower than the solution.
+        del curves["loss above its lowest"]
+        curves["loss away from its last"] = np.abs(fun - fun[-1])
+        curves["violation"] = np.array([entry.violation for entry in result.history])
     ax.set_yscale("log")
     for label, values in curves.items():
         shown = np.where(np.isfinite(values) & (values > 0), values, np.nan)

@@ -5,11 +5,13 @@ from contextlib import contextmanager
 
 # Fits 80 columns. It gives no time left, as a run seldom uses all its iterations.
 _FORMAT = "{n_fmt}/{total_fmt} |{bar}| {elapsed}{postfix}"
+# Takes the loss, the gradient norm, the radius and, with constraints, the violation.
+Show = Callable[[float, float, float, float | None], None]
 
 
 @contextmanager
-def progress_bar(is_shown: bool, total: int) -> Iterator[Callable[[float, float, float], None]]:
-    """Yield a function to call after each iteration, with the loss, gradient norm and radius."""
+def progress_bar(is_shown: bool, total: int) -> Iterator[Show]:
+    """Yield a function to call after each iteration."""
     if not is_shown:
         yield lambda *_: None
         return
@@ -17,8 +19,9 @@ def progress_bar(is_shown: bool, total: int) -> Iterator[Callable[[float, float,
 
     with tqdm(total=total, bar_format=_FORMAT, miniters=1) as bar:
 
-        def show(loss: float, grad_norm: float, radius: float) -> None:
-            text = f"loss={loss:.7g}, grad_norm={grad_norm:.1e}, radius={radius:.1e}"
+        def show(loss: float, grad_norm: float, radius: float, violation: float | None) -> None:
+            last = f"radius={radius:.1e}" if violation is None else f"violation={violation:.1e}"
+            text = f"loss={loss:.7g}, grad_norm={grad_norm:.1e}, {last}"
             bar.set_postfix_str(text, refresh=False)
             bar.update()
 

@@ -12,7 +12,10 @@ Summary = Any
 def result_report(result: Summary) -> Report:
     """Figures go by the names of their fields."""
     counts = {name: f"{getattr(result, name):,}" for name in ("nit", "nfev", "njev", "nhev")}
-    figures = {"fun": f"{result.fun:.10g}", "grad_norm": f"{result.grad_norm:.3g}", **counts}
+    figures = {"fun": f"{result.fun:.10g}", "grad_norm": f"{result.grad_norm:.3g}"}
+    if result.multipliers:
+        figures["violation"] = f"{result.violation:.3g}"
+    figures |= counts
     if result.history:
         figures["seconds"] = f"{result.history[-1].seconds:.3g}"
     models = ", ".join(

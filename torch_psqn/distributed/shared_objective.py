@@ -152,7 +152,7 @@ class SharedObjective(ClosureObjective):
         return Point(x, value, magnitude, total_of(own.gradient, self._placement.halo))
 
     @property
-    def _is_renewed(self) -> bool:
+    def is_renewed(self) -> bool:
         return self._facts.is_renewed
 
     def _revisit(self, x: Tensor) -> None:
@@ -161,7 +161,7 @@ class SharedObjective(ClosureObjective):
         if not self._placement.is_numbered and self.anywhere(self.tracker.has_detached_parts):
             whole = self._placement.in_full(x)
             local = local if self.tracker.is_local else whole
-        if super()._is_renewed:
+        if super().is_renewed:
             super()._revisit(local)
         self._plan(local, may_move=False)
 
@@ -176,7 +176,7 @@ class SharedObjective(ClosureObjective):
             has_terms=not tracker.is_constant,
             has_squares=self._has_squares,
             is_unsplit=loss.structure is None and not tracker.is_constant,
-            is_renewed=super()._is_renewed,
+            is_renewed=super().is_renewed,
             is_single_precision=super().eps > torch.finfo(torch.float64).eps,
             lacks_kernels=not loss.native,
             needs_model=self._shared is None or self.own_model.loss is not loss,

@@ -70,6 +70,9 @@ class SparseLdlt:
         variables = torch.from_numpy(self._plan.variables()).long()
         return torch.empty_like(pivots).index_copy_(0, variables, pivots)
 
+    def negative_pivots(self) -> int:
+        return int((self._arrays()[1].numpy() < 0).sum())
+
     def selected_inverse(self) -> Tensor:
         """The entries of the inverse on the pattern, for the work of a few factorisations."""
         pattern = self._pattern

@@ -9,6 +9,7 @@ import logging
 from collections import deque
 from dataclasses import asdict, fields
 from functools import cache
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from ..closure.fingerprint import is_same_layout, layout_of, ops_of, wiring_of
 from ..closure.objective import Counts
+from ..constrained.minimiser import KIND, ConstrainedMinimiser
 from ..distributed.saving import saved_part
 from ..distributed.spread import Spread
 from ..options import Options
@@ -26,7 +28,7 @@ from ..solver.protocols import Point
 from ..solver.same_point import is_same_point
 from .run import Journal, Run
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 State = dict[str, Any]
 _log = logging.getLogger("torch_psqn")
 
@@ -52,6 +54,7 @@ def pack(parameters: list[Tensor], journal: Journal, run: Run | None) -> State:
     state = {
         "shapes": [list(parameter.shape) for parameter in parameters],
         "history": list(journal.history),
+        "violations": [entry.violation for entry in journal.history],
         "counts": asdict(journal.counts),
         "nit": journal.nit,
         "seconds": journal.seconds,
@@ -68,7 +71,7 @@ def unpack(packed: State, parameters: list[Tensor], kept: int) -> Journal:
             "this state_dict has no PSQN format version, so it comes from another optimizer. "
             "Start PSQN without it."
         )
-    if packed["format_version"] != FORMAT_VERSION:
+    if packed["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"this state_dict has format version {packed['format_version']}, but this torch_psqn "
             f"reads up to version {FORMAT_VERSION}. Upgrade torch_psqn to open a newer format."
@@ -79,7 +82,8 @@ def unpack(packed: State, parameters: list[Tensor], kept: int) -> Journal:
             f"this state_dict is of another problem: its parameters have shapes {state['shapes']}, "
             f"and this optimizer's have {shapes}. Load it into an optimizer of the same parameters."
         )
-    history = deque((Iteration(*entry) for entry in state["history"]), kept)
+    entries = zip(state["history"], chain(state.get("violations", ()), repeat(0.0)), strict=False)
+    history = deque((Iteration(*entry).with_violation(v) for entry, v in entries), kept)
     result = state["result"] and Result(**state["result"], history=list(history))
     counts = Counts(**state["counts"])
     return Journal(history, counts, state["nit"], state["seconds"], result, state["run"])
@@ -124,7 +128,12 @@ def resume(run: Run, parameters: list[Tensor]) -> None:
     is_rewired = is_comparable and saved["wiring"] != now["wiring"]
     if run.objective.anywhere(not fits or is_rewired or saved["solver"] is None):
         _log.info("the problem has changed since the state_dict was saved")
-    else:
+    elif saved["solver"].get("kind") == KIND:
+        if not isinstance(solver, ConstrainedMinimiser) and not saved["solver"]["has_rows"]:
+            run.take_interior_point(solver.point, solver.box, saved["solver"]["reach"])
+        if isinstance(run.solver, ConstrainedMinimiser):
+            run.solver.resume(saved["solver"], Point(*saved["point"]), old.tolerances)
+    elif not isinstance(solver, ConstrainedMinimiser):
         point, box, device = solver.point, solver.box, solver.point.x.device
         x, value, magnitude, gradient = saved["point"]
         old_point = Point(x.to(device), value, magnitude, gradient.to(device))

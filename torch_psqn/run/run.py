@@ -12,9 +12,14 @@ from torch import Tensor
 
 from ..closure.calling import Closure, LossError
 from ..closure.objective import ClosureObjective, Counts
+from ..constrained.minimiser import ConstrainedMinimiser
+from ..constrained.program.lifting import Reach
+from ..constrained.watch import KinkWatch
+from ..constraint import Constraint
 from ..display.progress import progress_bar
 from ..distributed.shared_objective import SharedObjective
 from ..distributed.team import Team
+from ..operators.selection import UNSTRUCTURED, OverBudgetError
 from ..options import Options
 from ..result import Iteration, Result
 from ..solver.bounds import Box, projected_gradient
@@ -44,7 +49,10 @@ class Journal:
 
 
 class Run:
-    """`shaped` turns the flat vector into the `x` of a result."""
+    """`shaped` turns the flat vector into the `x` of a result.
+
+    `constraints`, whose functions take no argument, are to be set before it begins.
+    """
 
     def __init__(
         self,
@@ -65,7 +73,9 @@ class Run:
             if team is None
             else SharedObjective(team, *parts, follows_detached=follows_detached, quiet=quiet)
         )
+        self.constraints: list[Constraint] = []
         self.solver: Minimiser | None = None
+        self._kinks: KinkWatch | None = None
         self.stop = _RUNNING
         self._completed: Point | None = None
 
@@ -86,6 +96,11 @@ class Run:
         self.options = options = replace(options, progress=False, max_time=None)
         x = self.closure.variables.read()
         if self.team is not None:
+            if self.constraints:
+                raise ValueError(
+                    "constraints cannot be used with a process_group. Solve in one process, or "
+                    "use bounds or a penalty."
+                )
             self._meet(self.team, box, options)
         self._values_before = self.journal.counts.values
         self._box = box
@@ -100,10 +115,10 @@ class Run:
         _check_start(point, box, must_be_finite)
         is_new_model = self.objective.stand_at(point)
         solver, was_intact, self._completed = self.solver, self.is_intact, None
-        if solver is None or is_new_model:
-            solver = solver_for(self.objective, options)
+        if isinstance(solver, ConstrainedMinimiser) and (self.constraints or not is_new_model):
             solver.follow(point, box, options.tolerances, is_changed=True)
-            self.solver = solver
+        elif solver is None or is_new_model:
+            self._choose_solver(point, box)
         else:
             # What stalled a run may be gone with no trace in the value or the gradient.
             is_freed = may_differ and solver.stop is not None and solver.stop.status == "stalled"
@@ -113,10 +128,43 @@ class Run:
 
     def _confirmed_stop(self) -> Stop | None:
         """The solver's stop, if it holds for the closure as it is at that point."""
+        solver = self.started
+        if self._kinks is not None and self._kinks.has_struck(solver.point.x, solver.stop):
+            self.take_interior_point(solver.point, solver.box, "all")
         has_moved = self.journal.nit > self._looked_at
         if self.started.stop is not None and has_moved and self.objective.wants_last_look():
             self._look(self.objective.as_given(self.started.point).x, must_be_finite=False)
         return self.started.stop
+
+    def _choose_solver(self, point: Point, box: Box | None) -> None:
+        options, self.solver, self._kinks = self.options, None, None
+        if not self.constraints and self.team is None and options.method not in UNSTRUCTURED:
+            self._kinks = KinkWatch.of(self.objective)
+        is_due = self.constraints or (self._kinks is not None and self._kinks.is_due)
+        if not (is_due and self.take_interior_point(point, box, "plain")):
+            solver = solver_for(self.objective, options)
+            solver.follow(point, box, options.tolerances, is_changed=True)
+            self.solver = solver
+
+    def take_interior_point(self, point: Point, box: Box | None, reach: Reach) -> bool:
+        """Go on with that method, unless it is for kinks alone and would not fit in memory."""
+        options, last, self._kinks = self.options, self.journal.result, None
+        known = last.multipliers if last is not None and last.success else ()
+        solver = ConstrainedMinimiser(
+            self.objective, self.constraints, options, self.journal.counts, reach, known
+        )
+        try:
+            solver.follow(point, box, options.tolerances, is_changed=True)
+        except OverBudgetError:
+            if self.constraints:
+                raise
+            return False
+        self.solver, self._completed = solver, solver.point
+        return True
+
+    @property
+    def violation(self) -> float:
+        return self.solver.violation if isinstance(self.solver, ConstrainedMinimiser) else 0.0
 
     def _meet(self, team: Team, box: Box | None, options: Options) -> None:
         journal = self.journal
@@ -162,7 +210,8 @@ class Run:
                 self._completed = solver.point
                 journal.nit += 1
                 self._note(*report)
-                show(solver.point.value, solver.grad_norm, report.radius)
+                violation = self.violation if self.constraints else None
+                show(solver.point.value, solver.grad_norm, report.radius, violation)
                 if is_watched:
                     self.objective.as_given(solver.point)  # Needs the ranks with no callback too.
                     if anywhere(self._asks_to_stop(callback)):
@@ -190,13 +239,13 @@ class Run:
         seconds = journal.seconds + time.perf_counter() - self._began
         where = solver.point.value, solver.grad_norm
         entry = Iteration(journal.nit, *where, radius, accepted, cg_iterations, seconds)
-        journal.history.append(entry)
+        journal.history.append(entry.with_violation(self.violation))
         _log.debug("%s", entry)
 
     def result(self) -> Result:
         solver, journal, objective = self.started, self.journal, self.objective
         point = objective.as_given(solver.point)
-        return Result(
+        result = Result(
             x=self._shaped(point.x),
             fun=point.value,
             grad_norm=solver.grad_norm,
@@ -211,6 +260,15 @@ class Run:
             models=objective.own_model.names,
             preconditioner=solver.preconditioner,
             history=list(journal.history),
+        )
+        if not isinstance(solver, ConstrainedMinimiser):
+            return result
+        return replace(
+            result,
+            method="newton" if self.options.method == "auto" else self.options.method,
+            models=solver.models,
+            violation=solver.violation,
+            multipliers=solver.multipliers(),
         )
 
 

@@ -37,6 +37,7 @@ class Tolerances(NamedTuple):
     f_target: float | None
     tolerance_grad: float | None
     tolerance_change: float | None
+    ctol: float | None = None
 
     @property
     def uses_default_test(self) -> bool:

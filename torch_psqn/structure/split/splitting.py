@@ -1,5 +1,6 @@
 """The whole pass: from a record to groups of elements, a linear part and a remainder."""
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -44,10 +45,10 @@ class Structure:
         while (found := self._try_to_split()) is None:
             pass
         self.size = self.n_variables + self._internal.size
-        self.groups = _batch(self._families, self.size)
+        self.groups = groups_of(self._families, self.size)
         self.sums.sort(key=lambda long_sum: long_sum.block.node.serial)  # Inner ones first.
         for long_sum in self.sums:
-            long_sum.groups, long_sum.families = _batch(long_sum.families, self.size), []
+            long_sum.groups, long_sum.families = groups_of(long_sum.families, self.size), []
             self.groups += [] if long_sum.is_largest else long_sum.groups
         whole = [self._stops[node.serial] for node, _ in found.terms if node.serial in self._stops]
         self.remainder = Remainder(record, whole) if whole else None
@@ -61,6 +62,15 @@ class Structure:
         """The op whose rule made a node, and the user's line."""
         call = self._graph.call_of(node)
         return self.record.calls[call].op, self.record.sites[call]
+
+    @property
+    def graph(self) -> Graph:
+        return self._graph
+
+    @property
+    def stops(self) -> Container[int]:
+        """The serials of the nodes that are left to the remainder."""
+        return self._stops
 
     def reload(self, record: Record) -> bool:
         """Take the constants of a record of the same structure. False if they change it."""
@@ -150,7 +160,7 @@ class Structure:
         self._families = []  # Their expanders hold every request, which is a lot of memory.
 
 
-def _batch(families: list[Family], size: int) -> list[Group]:
+def groups_of(families: list[Family], size: int) -> list[Group]:
     """Merge families into elements, and gather the elements of equal formulas."""
     rows: dict[tuple[Expander, int | None], list[int]] = {}
     for expander, row, factor in families:

@@ -1,0 +1,1 @@
+"""A primal-dual interior-point method. It knows nothing of graphs or closures."""

@@ -1,0 +1,51 @@
+"""The first iterate: from nothing, or from the multipliers of a like problem."""
+
+import torch
+from torch import Tensor
+
+from .interior_point import FIRST_MU, estimated_multipliers
+from .iterate import Iterate, Primal, largest
+from .kkt import Kkt
+from .protocols import Slopes, Values
+from .standard_form import PUSH, StandardForm, pushed_inside
+
+_LEAST_WARM_MU = 1e-9
+
+
+def cold_start(
+    form: StandardForm, kkt: Kkt, v: Tensor, values: Values, slopes: Slopes
+) -> tuple[Iterate, float]:
+    """`v` is inside its bounds already. Return the iterate and μ."""
+    w = form.with_slacks(v, values)
+    w[form.n_plain :] = pushed_inside(w, form.box, PUSH)[form.n_plain :]
+    primal = Primal(form, w, form.sides.distances(w), form.scaled_values(w, values))
+    primal.slopes = form.scaled_slopes(slopes)
+    z = torch.ones_like(primal.d)
+    z[form.sides.count :] = 0
+    return Iterate(primal, estimated_multipliers(primal, z, kkt), z), FIRST_MU
+
+
+def warm_start(
+    form: StandardForm, v: Tensor, values: Values, multipliers: Tensor
+) -> tuple[Iterate, float] | None:
+    """Leave the sides only as far as the change of the problem calls for."""
+    sides = form.sides
+    multipliers = multipliers * form.scales.loss / form.scales.rows
+    w = form.box.project(form.with_slacks(v, values))
+    old = Primal(form, w, sides.distances(w), form.scaled_values(w, values))
+    gradient = form.add_transposed(old.slopes.jacobian, multipliers, old.slopes.gradient.clone())
+    error = max(
+        largest(gradient.clamp(w - form.box.high, w - form.box.low)), largest(old.values.rows)
+    )
+    if sides.cones is not None or not error < float("inf"):
+        return None
+    mu = min(max(error * min(error, 1), _LEAST_WARM_MU), FIRST_MU) / 10
+    pulls = sides.along(gradient).clamp_min(0)
+    widths = (form.box.high - form.box.low)[sides.at]
+    wanted = (mu / pulls.clamp_min(mu**0.5)).minimum(PUSH * widths)
+    w = sides.add_spread((wanted - old.d).clamp_min(0), w.clone())
+    primal = Primal(form, w, sides.distances(w).maximum(wanted))
+    if not (primal.is_finite and primal.has_finite_slopes):
+        return None
+    z = torch.where(primal.d < pulls, pulls, 0).maximum(mu / primal.d)
+    return Iterate(primal, multipliers, z), mu

@@ -1,0 +1,1 @@
+"""The loss and the constraints as one smooth program, with its sparse derivatives."""
