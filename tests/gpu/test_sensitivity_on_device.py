@@ -54,7 +54,9 @@ def test_a_gradient_without_float64(stand_in, device):
     stand_in.has_float64 = False
     with device:
         found = gradient(loaded_string, device, torch.float32, backend="torch")
-    assert_near(found.double(), gradient(loaded_string, "cpu"), 0.05)  # The condition number is 4e4.
+    assert_near(
+        found.double(), gradient(loaded_string, "cpu"), 0.05
+    )  # The condition number is 4e4.
 
 
 def chain(x):

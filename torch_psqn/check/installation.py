@@ -12,7 +12,7 @@ from ..linear.cudss import NOT_INSTALLED, cudss_obstacle
 from ..operators.backend_choice import failed_self_check, obstacle
 
 _CPU = torch.device("cpu")
-_SOLVERS = ("rslab", "pyamg", "nvmath-python")
+_SOLVERS = ("rslab", "nvmath-python")
 
 
 def devices() -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..structure.record.torch_internals import pytree
+from ..structure.record.torch_internals import tree_flatten
 
 
 class Branch(NamedTuple):
@@ -58,15 +58,8 @@ def branch_of(given: Any) -> Branch | None:
         return None
     if isinstance(given, tuple) and hasattr(given, "_fields"):
         return Branch(given._asdict(), type(given)._make, True)  # type: ignore[attr-defined]
-    parts, layout = pytree.tree_flatten(given, is_leaf=lambda part: part is not given)
-    if not layout.is_leaf():
-        is_keyed = isinstance(given, Mapping) and len(given) == len(parts)
-        keys = list(given) if is_keyed else range(len(parts))
-        if is_dataclass(given):
-            names = {id(getattr(given, field.name)): field.name for field in fields(given)}
-            if len(found := {names.get(id(part)): part for part in parts}) == len(parts):
-                return Branch(found, layout.unflatten, True)
-        return Branch(dict(zip(keys, parts, strict=True)), layout.unflatten)
+    if (branch := _registered(given)) is not None:
+        return branch
     if isinstance(given, Mapping):
         return branch_of(dict(given))
     if is_dataclass(given) and not isinstance(given, type):
@@ -80,3 +73,21 @@ def holds_only_numbers(given: Any, is_number: Callable[[Any], bool]) -> bool:
     if isinstance(given, list | tuple):
         return all(type(part) is float or holds_only_numbers(part, is_number) for part in given)
     return is_number(given)
+
+
+def _registered(given: Any) -> Branch | None:
+    """Of a container that torch knows as a pytree."""
+    if tree_flatten is None:  # A later torch may have moved it.
+        if type(given) is dict:
+            return Branch(given, lambda new: dict(zip(given, new, strict=True)))
+        return Branch(dict(enumerate(given)), type(given)) if type(given) in (list, tuple) else None
+    parts, layout = tree_flatten(given, is_leaf=lambda part: part is not given)
+    if layout.is_leaf():
+        return None
+    is_keyed = isinstance(given, Mapping) and len(given) == len(parts)
+    keys = list(given) if is_keyed else range(len(parts))
+    if is_dataclass(given):
+        names = {id(getattr(given, field.name)): field.name for field in fields(given)}
+        if len(found := {names.get(id(part)): part for part in parts}) == len(parts):
+            return Branch(found, layout.unflatten, True)
+    return Branch(dict(zip(keys, parts, strict=True)), layout.unflatten)

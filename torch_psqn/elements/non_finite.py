@@ -9,6 +9,7 @@ from ..structure.graph.program import TORCH_OPS, Row
 from ..structure.record.faults import Fault, FaultFinder
 from ..structure.record.op_traits import traits_of
 from ..structure.record.record import Record
+from ..structure.record.torch_internals import missing_names
 from ..structure.split.splitting import Structure
 from .interface import Elements
 from .whole import Evaluated
@@ -73,6 +74,8 @@ def explain_gradient(
 
 def explain_run(evaluate: Callable[[], Evaluated], replayed: Record | None) -> str | None:
     """For what did not split. A replayed op has no line of its own, so the record gives that."""
+    if missing_names:
+        return None
     with torch.enable_grad(), FaultFinder() as finder:
         evaluated = evaluate()
         fault = finder.cause_of(evaluated.loss)

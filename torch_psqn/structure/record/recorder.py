@@ -43,6 +43,10 @@ def record_closure(
     placed: Sequence[Placed] = (),
 ) -> tuple[Any, Record]:
     """Return what `closure` returned, and the record of how it got there from `parameters`."""
+    if internals.missing_names:
+        cause = f"torch {torch.__version__} has no {internals.missing_names[0]}"
+        obstacle = Obstacle(cause, "", "Upgrade torch_psqn, or install an older torch.")
+        return closure(), Record([], [], [], [], [], {}, blocked=obstacle)
     plan = plan or Plan()
     recorder = _Recorder(parameters, plan, [tensor for tensor, _ in placed])
     functions = Functions(recorder.ledger, plan.reading)

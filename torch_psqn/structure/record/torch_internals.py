@@ -1,4 +1,7 @@
-"""Every private name of torch that the package uses, so that a new release breaks one file."""
+"""Every private name of torch that the package uses, so that a new release breaks one file.
+
+None is needed for the import. If one has gone, `missing_names` says so, and nothing is recorded.
+"""
 
 import threading
 import weakref
@@ -6,17 +9,45 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial, partialmethod
-from typing import Any
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
-from torch.utils import _pytree
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-Op = torch._ops.OpOverload
-pytree = _pytree
-without_recording = _disable_current_modes
+missing_names: list[str] = []
+
+
+def _found(name: str, otherwise: Any = None) -> Any:
+    try:
+        return resolve_name(name)
+    except (ImportError, AttributeError):
+        missing_names.append(name.replace(":", "."))
+        return otherwise
+
+
+if TYPE_CHECKING:
+    from torch._ops import OpOverload
+    from torch.utils._python_dispatch import TorchDispatchMode
+else:
+    OpOverload = _found("torch._ops:OpOverload", object)
+    TorchDispatchMode = _found("torch.utils._python_dispatch:TorchDispatchMode", object)
+Op = OpOverload
+tree_flatten = _found("torch.utils._pytree:tree_flatten")
+without_recording = _found("torch.utils._python_dispatch:_disable_current_modes")
+next_autograd_node: Callable[[], int] = _found("torch.autograd:_get_sequence_nr")
+running_autograd_node: Callable[[], Any] = _found("torch._C:_current_autograd_node")
+# Whether a tensor is a wrapper of torch.func, with no storage of its own.
+is_transformed: Callable[[Tensor], bool] = _found("torch:_C._functorch.is_functorch_wrapped_tensor")
+# Whether a tensor is forward mode's stand-in for zeros, which has a history and no memory.
+is_zero_tangent: Callable[[Tensor], bool] = _found("torch:Tensor._is_zerotensor")
+_count_modes = _found("torch._C:_len_torch_dispatch_stack")
+_sparse_indices, _sparse_values = _found("torch:Tensor._indices"), _found("torch:Tensor._values")
+_found("torch:UntypedStorage._cdata")
+_found("torch:ops.aten.add.Tensor._schema")
+_found("torch._C:_FunctionBase._sequence_nr")
+
 # Takes a custom function, the call of it, and its arguments.
 Handler = Callable[[Any, Callable[[], Any], Sequence[Any]], Any]
 _handler: ContextVar[Handler | None] = ContextVar("handler", default=None)
@@ -46,7 +77,9 @@ def _call_script(own: Any, script: Any, *args: Any, **kwargs: Any) -> Any:
         return _OWN_SCRIPT_CALL(_cold_scripts[script], *given)
 
 
-_OWN_SCRIPT_CALL: Any = torch.jit.ScriptFunction.__call__
+# TorchScript is deprecated, and nothing is amiss once it has gone.
+_HAS_SCRIPTS = hasattr(torch._C, "_create_function_from_graph") and hasattr(torch, "ScriptMethod")
+_OWN_SCRIPT_CALL: Any = torch.jit.ScriptFunction.__call__ if _HAS_SCRIPTS else None
 
 
 def _replacements() -> Iterator[tuple[type, str, Any]]:
@@ -56,7 +89,7 @@ def _replacements() -> Iterator[tuple[type, str, Any]]:
     owner = function.__mro__[1] if is_python else function
     own = next(vars(base)["apply"] for base in owner.__mro__ if "apply" in vars(base))
     yield owner, "apply", classmethod(lambda *args, **kwargs: _apply_function(own, *args, **kwargs))
-    for kind in (torch.jit.ScriptFunction, torch.ScriptMethod):
+    for kind in (torch.jit.ScriptFunction, torch.ScriptMethod) if _HAS_SCRIPTS else ():
         yield kind, "__call__", partialmethod(partial(_call_script, kind.__call__))
 
 
@@ -99,17 +132,7 @@ def intercepting(handler: Handler) -> Iterator[None]:
 
 
 def is_recording_paused() -> bool:
-    return torch._C._len_torch_dispatch_stack() == 0
-
-
-def is_zero_tangent(tensor: Tensor) -> bool:
-    """Whether it is forward mode's stand-in for zeros, which has a history and no memory."""
-    return tensor._is_zerotensor()
-
-
-def is_transformed(tensor: Tensor) -> bool:
-    """Whether the tensor is a wrapper of torch.func, with no storage of its own."""
-    return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    return _count_modes() == 0
 
 
 class DispatchMode(TorchDispatchMode):
@@ -119,7 +142,8 @@ class DispatchMode(TorchDispatchMode):
 
 
 def storage_address(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
+    storage = tensor.untyped_storage()
+    return storage.data_ptr() if missing_names else storage._cdata
 
 
 def schema(op: Op) -> Any:
@@ -142,20 +166,12 @@ def passes_custom_backward(tensor: Tensor) -> bool:
 def sparse_entries(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Indices and values as stored. Coalescing would cost a sort in every closure call."""
     coo = matrix.to_sparse_coo()
-    return coo._indices(), coo._values()
-
-
-def next_autograd_node() -> int:
-    return torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
+    return _sparse_indices(coo), _sparse_values(coo)
 
 
 def made_before(tensor: Tensor, node: int) -> bool:
     """Whether the tensor's history ends before the autograd node of this number."""
     return tensor.grad_fn is not None and tensor.grad_fn._sequence_nr() < node
-
-
-def running_autograd_node() -> Any:
-    return torch._C._current_autograd_node()
 
 
 def number_of(node: Any) -> int:
