@@ -14,6 +14,7 @@ from torch.optim.optimizer import ParamsT
 
 from .closure import param_groups
 from .closure.calling import Closure
+from .closure.charts import variables_of
 from .closure.modes import solver_modes
 from .closure.variables import Variables
 from .closure.warning import warn
@@ -109,7 +110,7 @@ class PSQN(torch.optim.Optimizer):
                     "Pass the function itself: optimizer.step(closure)."
                 )
             options = param_groups.options_of(self.param_groups)
-            variables = Variables(param_groups.trainable(self.param_groups))
+            variables = variables_of(param_groups.trainable(self.param_groups))
             box = param_groups.box_of_groups(self.param_groups, variables)
             if self._team is not None:
                 self._team.parameters = self._parameters()
@@ -129,14 +130,14 @@ class PSQN(torch.optim.Optimizer):
 
     def _run_for(self, variables: Variables, options: Options) -> Run:
         """The run so far, unless the variables or the kind of model are others now."""
-        key = options.design, [(id(t), t.shape, t.dtype, t.device) for t in variables.tensors]
+        key = options.design, [(id(t), t.shape, t.dtype, t.device) for t in variables.given]
         if self._run is None or key != self._key:
             run = Run(
                 Closure(lambda: None, variables),
                 options,
                 self._journal,
                 self._team,
-                shaped=lambda x: tuple(variables.split(x)),
+                shaped=lambda x: tuple(variables.points(x)),
                 follows_detached=False,
                 quiet=self._run is not None and self._run.objective.tracker.is_quiet,
             )
@@ -147,7 +148,7 @@ class PSQN(torch.optim.Optimizer):
     def _begin(self, run: Run, box: Box | None, options: Options) -> Any:
         """Return what the closure did. A failure leaves the parameters as they were found."""
         variables = run.closure.variables
-        x, gradients = variables.read(), [tensor.grad for tensor in variables.tensors]
+        x, gradients = variables.read(), [tensor.grad for tensor in variables.given]
         try:
             run.begin(box, options, must_be_finite=True)
             checkpoint.resume(run, self._parameters())
@@ -163,7 +164,7 @@ class PSQN(torch.optim.Optimizer):
         variables = self._run.closure.variables
         point = self._run.objective.as_given(self._run.started.point)
         variables.write(point.x)
-        variables.set_gradients(variables.split(point.gradient))
+        variables.set_gradients(variables.gradients(point.gradient))
         result = self._journal.result = self._run.result()
         # Code written for LBFGS reads these two.
         self.state[self._parameters()[0]].update(n_iter=result.nit, func_evals=result.nfev)

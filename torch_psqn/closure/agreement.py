@@ -47,8 +47,12 @@ class Agreement:
             if has_functions:
                 return False
             raise
+        is_forward = has_functions and self._closure.plan.reading == Reading.FORWARD
+        if is_forward and self._closure.variables.has_tangent_gradients:
+            # Autograd takes a gradient in a pose's entries for one in its tangent space, and errs.
+            return bool(gradient.isfinite().all())
         known = reference.isfinite()
-        if not (has_functions and self._closure.plan.reading == Reading.FORWARD):
+        if not is_forward:
             known &= self._loss.autograd_is_sound()  # Else only autograd knows what it will give.
         error = float(torch.where(known, gradient - reference, 0).abs().max())
         # Some of torch's own slopes, such as hardsigmoid's, are only as accurate as float32.

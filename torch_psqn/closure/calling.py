@@ -13,6 +13,7 @@ from ..elements.whole import Evaluated
 from ..structure.record.record import Plan, Record
 from ..structure.record.recorder import record_closure
 from .gradient_edits import Edits, watch_gradients
+from .manifolds import plain
 from .reuse import Split, split_afresh
 from .variables import Variables
 
@@ -66,8 +67,11 @@ class Closure:
 
     def record(self, x: Tensor) -> Recorded:
         with self._at(x):
-            with eagerly(), watch_gradients(self.variables.tensors) as edits:
-                returned, record = record_closure(self._function, self.variables.tensors, self.plan)
+            variables = self.variables
+            with eagerly(), watch_gradients(variables.given) as edits:
+                returned, record = record_closure(
+                    self._function, variables.tensors, self.plan, variables.placed
+                )
             if edits.is_cleared:
                 raise LossError(
                     "the closure clears its gradient. Call `zero_grad` before `backward`."
@@ -91,7 +95,7 @@ class Closure:
     def _checked(self, returned: Any) -> Evaluated:
         if self.first_returned is None:
             self.first_returned = returned
-        tensors, join = self.variables.tensors, self.variables.join
+        tensors, join = self.variables.given, self.variables.pull_back
         gradient = None
         if any(tensor.grad is not None for tensor in tensors):
             gradient = join(
@@ -113,7 +117,11 @@ class Closure:
             raise TypeError("the loss must be real, but it is complex. Take .real or .abs().")
         if returned.is_floating_point() and (returned.requires_grad or gradient is not None):
             self.loss_dtype = returned.dtype
-        return Evaluated(returned.reshape(()), tensors, join, gradient)
+        evaluated = Evaluated(plain(returned).reshape(()), tensors, join, gradient)
+        if self.variables.placed and gradient is None and returned.requires_grad:
+            # A chart's slopes are those of this point, and its curvature is not in the graph.
+            return Evaluated(evaluated.loss, tensors, join, evaluated.gradient())
+        return evaluated
 
 
 def eagerly() -> AbstractContextManager[Any]:

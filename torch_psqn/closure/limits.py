@@ -49,7 +49,12 @@ def box_of(limits: Sequence[tuple[Tensor, Tensor] | None], variables: Variables)
     if all(pair is None for pair in limits):
         return None
     sides: list[list[Tensor]] = [[], []]
-    for pair, size in zip(limits, variables.sizes, strict=True):
+    charted = {id(tensor) for tensor, _ in variables.placed}
+    for pair, size, given in zip(limits, variables.sizes, variables.given, strict=True):
+        if pair is not None and id(given) in charted:
+            if any(side.isfinite().any() for side in pair):
+                variables.refuse_manifolds("bounds")
+            pair = None
         for side, default in enumerate((-torch.inf, torch.inf)):
             unlimited = torch.full((size,), default, device=variables.device)
             sides[side].append(unlimited if pair is None else pair[side])

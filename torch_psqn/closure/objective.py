@@ -121,6 +121,7 @@ class ClosureObjective:
     def look(self, x: Tensor) -> tuple[Point, bool]:
         """Run the closure at `x`. Return the point, and whether the loss may be another one."""
         settled, self._settled, self._trial = self._settled, None, None
+        self._closure.variables.recentre(x, is_final=True)
         is_changed = self.tracker.refresh(x) != Change.NONE or self.tracker.is_local
         is_changed = self._agree(is_changed)
         self._count_point()
@@ -132,6 +133,8 @@ class ClosureObjective:
         """Whether a stop says nothing of the closure as it is now, until `look` confirms it."""
         tracker = self.tracker
         is_unsure = tracker.has_detached_parts or tracker.has_assumptions or tracker.has_guards
+        if self._closure.variables.has_irregular_charts:
+            return True
         is_wanted = self.anywhere(is_unsure and not self.is_renewed)
         if is_wanted:
             tracker.expect_no_change()
@@ -148,7 +151,9 @@ class ClosureObjective:
 
     def advance(self, point: Point) -> Point:
         self._settled = None
-        if self.is_renewed:
+        if is_recentred := self._closure.variables.recentre(point.x):
+            self._trial = None
+        if is_recentred or self.is_renewed:
             self._revisit(point.x)
             self._agree(True)
             self._count_point()

@@ -106,4 +106,4 @@ def box_of_groups(groups: Groups, variables: Variables) -> Box | None:
     for group in groups:
         pairs = limits_of(group["bounds"], group["params"]) or []
         limits.update(zip(map(id, group["params"]), pairs, strict=False))
-    return box_of([limits.get(id(tensor)) for tensor in variables.tensors], variables)
+    return box_of([limits.get(id(tensor)) for tensor in variables.given], variables)

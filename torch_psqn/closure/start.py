@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .charts import variables_of
 from .limits import Limits, limits_of
+from .manifolds import dressed, plain
 from .trees import Branch, branch_of, holds_only_numbers
-from .variables import Variables, check_dtype
+from .variables import check_dtype
 
 
 class Start:
@@ -31,7 +33,7 @@ class Start:
             self._tree = self._argument(x0, "x0")
         if not any(tensor.numel() for tensor in self._tensors):
             raise ValueError("x0 is empty. Give at least one variable.")
-        self.variables = Variables(self._tensors, self._labels)
+        self.variables = variables_of(self._tensors, self._labels)
 
     def bind(
         self, loss: Callable[..., Tensor], tensors: list[Tensor] | None = None
@@ -42,7 +44,7 @@ class Start:
                 f"loss must be a function of x0, not a {type(loss).__name__}. "
                 "Pass the function itself, without calling it."
             )
-        leaves = tensors or self.variables.tensors
+        leaves = tensors or self.variables.given
         # The containers are made anew for each call, as a loss may pop from them.
         if self._is_tuple:
             return lambda: loss(*self.rebuilt(leaves))
@@ -50,10 +52,10 @@ class Start:
 
     def of_flat(self, loss: Callable[..., Tensor]) -> Callable[[Tensor], Tensor]:
         """`loss` as a function of the flat vector, which leaves the variables alone."""
-        return lambda x: self.bind(loss, self.variables.split(x))()
+        return lambda x: self.bind(loss, self.variables.points(x))()
 
     def shaped(self, x: Tensor) -> Any:
-        return self.rebuilt(self.variables.split(x))
+        return self.rebuilt(self.variables.points(x))
 
     def rebuilt(self, tensors: list[Tensor]) -> Any:
         """A tensor for each of the variables, in the containers of `x0`."""
@@ -66,7 +68,7 @@ class Start:
                 bounds = [_side_of(bounds, side) for side in (0, 1)]
             if isinstance(bounds, tuple | list):
                 bounds = [self.by_tensor(side) for side in bounds]
-        return limits_of(bounds, self.variables.tensors, self._labels, keep_graph=keep_graph)
+        return limits_of(bounds, self.variables.given, self._labels, keep_graph=keep_graph)
 
     def by_tensor(self, side: Any) -> Any:
         """A list with an entry for each tensor, if `side` is a pytree like `x0`."""
@@ -97,8 +99,8 @@ class Start:
             given = torch.from_numpy(array if array.dtype.kind in "fc" else array.astype(float))
         check_dtype(given, label)
         with torch.inference_mode(False):
-            copy = given.detach().clone(memory_format=torch.contiguous_format)
-            self._tensors.append(copy.requires_grad_())
+            copy = plain(given).detach().clone(memory_format=torch.contiguous_format)
+            self._tensors.append(dressed(copy, given).requires_grad_())
         self._labels.append(label)
         return len(self._tensors) - 1
 

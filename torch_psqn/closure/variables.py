@@ -7,6 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..structure.record.recorder import Placed
+from .manifolds import dressed, plain
+
 _PRECISIONS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 
@@ -24,10 +27,15 @@ def check_dtype(tensor: Tensor, what: str) -> None:
 
 
 class Variables:
-    """Entries in argument order, row-major; a complex entry as its real and imaginary parts."""
+    """Entries in argument order, row-major; a complex entry as its real and imaginary parts.
+
+    `given` are the tensors that the loss reads. They are `tensors`, but on manifolds (`charts.py`).
+    """
+
+    has_tangent_gradients = has_irregular_charts = False
 
     def __init__(self, tensors: Sequence[Tensor], labels: Sequence[str] = ()) -> None:
-        self.tensors = list(tensors)
+        self.tensors = self.given = list(tensors)
         self.labels = list(labels) or [f"params[{number}]" for number in range(len(tensors))]
         devices = {str(tensor.device) for tensor in tensors}
         if len(devices) > 1:
@@ -44,7 +52,7 @@ class Variables:
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         real = (torch.view_as_real(p.resolve_conj()) if p.is_complex() else p for p in parts)
-        return torch.cat([part.to_dense().reshape(-1).to(self.dtype) for part in real])
+        return torch.cat([plain(part).to_dense().reshape(-1).to(self.dtype) for part in real])
 
     def split(self, x: Tensor) -> list[Tensor]:
         """New tensors like the user's."""
@@ -58,6 +66,34 @@ class Variables:
             )
         return parts
 
+    @property
+    def placed(self) -> list[Placed]:
+        """The given tensors that are functions of `tensors`."""
+        return []
+
+    def points(self, x: Tensor) -> list[Tensor]:
+        """What the given tensors hold at `x`."""
+        return list(map(dressed, self.split(x), self.given))
+
+    def pull_back(self, gradients: Sequence[Tensor]) -> Tensor:
+        """The flat gradient from those of the given tensors, at the point last written."""
+        return self.join(gradients)
+
+    def gradients(self, flat: Tensor) -> list[Tensor]:
+        """The flat gradient, shaped like the given tensors."""
+        return self.split(flat)
+
+    def recentre(self, x: Tensor, *, is_final: bool = False) -> bool:
+        """Say whether other vectors than `x` stand for other points from now on."""
+        return False
+
+    def refuse_manifolds(self, feature: str) -> None:
+        if self.placed:
+            raise NotImplementedError(
+                f"{feature} cannot be used with parameters on a manifold. Optimise a plain tensor, "
+                "and map it onto the manifold inside the loss."
+            )
+
     def representable(self, x: Tensor) -> Tensor:
         """`x` as the parameters would hold it."""
         return self.join(self.split(x)) if self._is_mixed else x
@@ -66,12 +102,12 @@ class Variables:
         return self.join([tensor.detach() for tensor in self.tensors])
 
     def set_gradients(self, gradients: Sequence[Tensor | None]) -> None:
-        for tensor, gradient in zip(self.tensors, gradients, strict=True):
+        for tensor, gradient in zip(self.given, gradients, strict=True):
             tensor.grad = gradient
 
     @torch.no_grad()
     def write(self, x: Tensor) -> None:
-        for tensor, part in zip(self.tensors, self.split(x), strict=True):
+        for tensor, part in zip(map(plain, self.tensors), self.split(x), strict=True):
             if not torch.equal(tensor, part):  # A write spoils the graphs that saved the tensor.
                 tensor.copy_(part)
 

@@ -151,7 +151,7 @@ def _identity(run: Run, parameters: list[Tensor]) -> State:
     return {
         "writer": [_release(), str(torch.__version__), team.rank if team else 0],
         "variables": {
-            "places": [places.get(id(tensor)) for tensor in variables.tensors],
+            "places": [places.get(id(tensor)) for tensor in variables.given],
             "dtype": str(variables.dtype),
             "ranks": team.size if team else None,
         },

@@ -67,6 +67,8 @@ class Run:
     ) -> None:
         self.closure, self.journal, self.team = closure, journal, team
         self._budgets, self._shaped = options, shaped
+        if team is not None:
+            closure.variables.refuse_manifolds("process_group")
         parts = closure, options, journal.counts
         self.objective = (
             ClosureObjective(*parts, follows_detached=follows_detached, quiet=quiet)
@@ -95,6 +97,8 @@ class Run:
         # These two are not the solver's business, and may differ between processes.
         self.options = options = replace(options, progress=False, max_time=None)
         x = self.closure.variables.read()
+        if self.constraints:
+            self.closure.variables.refuse_manifolds("constraints")
         if self.team is not None:
             if self.constraints:
                 raise ValueError(
@@ -109,7 +113,7 @@ class Run:
             self._note(math.nan, True, 0)
 
     def _look(self, x: Tensor, must_be_finite: bool) -> None:
-        options, self._looked_at = self.options, self.journal.nit
+        options = self.options
         point, may_differ = self.objective.look(x)
         box = self.objective.as_solved(self._box)
         _check_start(point, box, must_be_finite)
@@ -124,21 +128,25 @@ class Run:
             is_freed = may_differ and solver.stop is not None and solver.stop.status == "stalled"
             is_same = was_intact and is_same_point(point, solver.point, self.objective)
             solver.follow(point, box, options.tolerances, is_changed=is_freed or not is_same)
-        self.stop, self._completed = _RUNNING, self.started.point
+        self._completed = self._looked_at = self.started.point
+        self.stop = _RUNNING
 
     def _confirmed_stop(self) -> Stop | None:
         """The solver's stop, if it holds for the closure as it is at that point."""
         solver = self.started
         if self._kinks is not None and self._kinks.has_struck(solver.point.x, solver.stop):
             self.take_interior_point(solver.point, solver.box, "all")
-        has_moved = self.journal.nit > self._looked_at
+        point, seen = self.started.point, self._looked_at
+        # Renewing detached parts after a gain that is all round-off would never end.
+        has_moved = abs(point.value - seen.value) > 4 * self.objective.eps * seen.magnitude
         if self.started.stop is not None and has_moved and self.objective.wants_last_look():
-            self._look(self.objective.as_given(self.started.point).x, must_be_finite=False)
+            self._look(self.objective.as_given(point).x, must_be_finite=False)
         return self.started.stop
 
     def _choose_solver(self, point: Point, box: Box | None) -> None:
         options, self.solver, self._kinks = self.options, None, None
-        if not self.constraints and self.team is None and options.method not in UNSTRUCTURED:
+        is_flat = self.team is None and not self.closure.variables.placed
+        if not self.constraints and is_flat and options.method not in UNSTRUCTURED:
             self._kinks = KinkWatch.of(self.objective)
         is_due = self.constraints or (self._kinks is not None and self._kinks.is_due)
         if not (is_due and self.take_interior_point(point, box, "plain")):
