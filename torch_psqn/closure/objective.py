@@ -58,6 +58,7 @@ class ClosureObjective:
             quiet=quiet or options.method in UNSTRUCTURED,
             may_probe=False,  # The closure must see no point that breaks a bound.
             may_be_constant=self._may_be_constant,
+            memory_budget=options.memory_budget,
         )
         self._options = ModelOptions(
             options.method, options.memory, options.initial, options.memory_budget

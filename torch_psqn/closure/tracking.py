@@ -11,6 +11,8 @@ from ..devices import full_precision
 from ..elements.split_loss import SplitLoss
 from ..elements.whole import Evaluated, WholeElement
 from ..operators.backend_choice import resolve
+from ..options import DEFAULT_MEMORY_BUDGET
+from ..structure.graph.budget import within_budget
 from ..structure.record.record import Obstacle, Reading, Record
 from .agreement import Agreement, nudged
 from .calling import NO_DEPENDENCE, Closure, LossError, Recorded
@@ -59,8 +61,9 @@ class Tracker:
         quiet: bool = False,
         may_probe: bool = True,
         may_be_constant: bool = False,
+        memory_budget: int = DEFAULT_MEMORY_BUDGET,
     ) -> None:
-        self.closure = closure
+        self.closure, self._memory_budget = closure, memory_budget
         self._may_probe, self._may_be_constant = may_probe, may_be_constant
         self._native = resolve(backend, closure.variables.device)
         self.is_quiet = quiet
@@ -173,7 +176,8 @@ class Tracker:
             obstacle = _COMPLEX
         if obstacle is None:
             split = split_afresh if hasattr(self, "loss") else self.closure.split
-            loss = split(record, x, self._native)
+            with within_budget(self._memory_budget):
+                loss = split(record, x, self._native)
             structure = loss.structure
             assert structure is not None
             is_heir = self.is_local and take_over(self.loss, loss)

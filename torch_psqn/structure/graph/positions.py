@@ -83,6 +83,7 @@ class Interner:
     def __init__(self) -> None:
         self._by_sample: dict[bytes, list[Array]] = {}
         self._known: set[int] = set()
+        self.bytes = 0
 
     def intern(self, positions: Positions) -> tuple[Run | int, Positions]:
         if isinstance(positions, Run):
@@ -99,4 +100,5 @@ class Interner:
                 return id(candidate), candidate
         candidates.append(positions)
         self._known.add(id(positions))
+        self.bytes += positions.nbytes
         return id(positions), positions

@@ -11,12 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .budget import require_addends
 from .constants import entries_of, input_positions, values_at
-from .nodes import Degree, Gathered, Node, Pointwise, Strided, Summed, UnsplittableError, Variables
+from .nodes import Degree, Gathered, Node, Pointwise, Strided, Summed, Variables
 from .positions import Array, Positions, Run, as_array, count
-
-# Past this many addends a product is dense enough that torch's own kernels do better.
-MAX_ENTRIES = 30_000_000
 
 Weights = Array | float
 
@@ -120,13 +118,15 @@ def _combine(node: Node, shares: list[Share]) -> Share:
 def _pass_on(node: Node, share: Share) -> Iterator[tuple[Node, Share]]:
     positions, weights, rows = share
     if isinstance(node, Strided):
+        if node.size > node.source.size and all(step for _, step in node.axes):  # Sliding windows.
+            require_addends(count(positions), node)
         yield node.source, Share(node.locate(positions), weights, rows)
     elif isinstance(node, Gathered):
         for source, served, found in node.locate(positions):
             yield source, share.subset(served, found)
     elif isinstance(node, Summed):
-        if node.degree == Degree.AFFINE and node.runs(positions)[1].sum() > MAX_ENTRIES:
-            raise UnsplittableError("is a large dense product", node)
+        if node.degree == Degree.AFFINE:
+            require_addends(int(node.runs(positions)[1].sum()), node)
         entries, lengths = entries_of(node, positions)
         if isinstance(weights, np.ndarray):
             weights = weights.repeat(lengths)

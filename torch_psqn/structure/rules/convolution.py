@@ -6,12 +6,15 @@ import numpy as np
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..graph.nodes import Degree, Node, Strided, UnsplittableError, row_major
-from ..graph.pullback import MAX_ENTRIES
+from ..graph.budget import require_addends, require_bytes
+from ..graph.nodes import Degree, Node, Strided, row_major
 from ..graph.shaping import gather, permute, reshape, total
 from .movement import moved
 from .products import sparse_product
 from .registry import SparseConstant, nonzeros, rule
+
+# Walking back through a window takes a position, a weight and their temporaries for each tap.
+_BYTES_PER_PRODUCT = 40
 
 
 @rule("convolution")
@@ -82,10 +85,10 @@ def _correlate(x: Node, kernel: Node, stride: list[int], dilation: list[int], gr
     patches = reshape(patches, (x.shape[0], groups, 1, places, taps))
     mask = nonzeros(kernel) if kernel.degree == Degree.CONSTANT else None
     if mask is None or mask.all() or not mask.any():
+        require_bytes(_BYTES_PER_PRODUCT * x.shape[0] * n_out * places * taps)
         result = total(patches * reshape(kernel, (groups, n_out // groups, 1, taps)), -1)
         return reshape(result, (x.shape[0], n_out, *sizes))
-    if np.count_nonzero(mask) * x.shape[0] * places > MAX_ENTRIES:
-        raise UnsplittableError("is a large dense product")
+    require_addends(int(np.count_nonzero(mask)) * x.shape[0] * places)
     rows, columns = mask.reshape(n_out, taps).nonzero()
     indices = np.array([rows, columns + rows // (n_out // groups) * taps])
     matrix = SparseConstant(indices, gather(kernel, np.flatnonzero(mask)), (n_out, groups * taps))

@@ -11,9 +11,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..graph.nodes import Constant, Node, UnsplittableError
+from ..graph.budget import require_addends
+from ..graph.nodes import Constant, Node
 from ..graph.positions import Array
-from ..graph.pullback import MAX_ENTRIES
 from ..graph.shaping import gather, segment_sum
 from ..record.torch_internals import Op
 from .convolution import per_axis
@@ -28,14 +28,14 @@ def _along_axis(x: Node, axis: int, apply: Callable[[Tensor], Tensor], reach: in
     """
     length = x.shape[axis]
     reach = min(reach, length)
-    if reach * length > MAX_ENTRIES:
-        raise UnsplittableError("is a large dense product")
+    require_addends(reach * length)
     places = torch.arange(length, dtype=torch.float64, device="cpu")
     combs = (places % reach == places[:reach, None]).double()
     weights, moments = apply(combs).T.numpy(), apply(combs * places).T.numpy()
     outputs, teeth = weights.nonzero()
     factors = weights[outputs, teeth]
     inputs = np.rint(moments[outputs, teeth] / factors).astype(np.int64)
+    require_addends(x.size // length * len(factors))
     shape = list(x.shape)
     shape[axis] = len(weights)
     sources = np.arange(x.size).reshape(x.shape).take(inputs, axis)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..graph.budget import require_bytes
 from ..graph.constants import input_positions
 from ..graph.nodes import (
     Constant,
@@ -40,6 +41,14 @@ MAX_SLOTS = 512
 MAX_SHARED_SLOTS = 64
 # A term of so few operations is held to these limits once, when it is complete.
 _SMALL_TERM = 32
+# Beside the positions, a group holds its index and its data.
+_BYTES_PER_INTERNED_BYTE = 2
+# A window of k variables has k²/2 second derivatives, where autograd's pass costs k. On SSIM,
+# splitting is 3 times as fast as L-BFGS at 3 x 3, and 4 times as slow at 7 x 7. Least squares
+# gain up to a wider one: they are mostly deconvolutions, on which L-BFGS is slow.
+WIDEST_WINDOW, WIDEST_SQUARED_WINDOW = 32, 64
+# So few second derivatives take a millisecond or two, whatever their shape.
+_FEW_ENTRIES = 1_000_000
 
 Request = tuple[Node, Positions]
 # A data column is the sum of some requests to constants, which leave gaps for each other.
@@ -78,6 +87,7 @@ class Expander:
         self._answers: dict[tuple[int, Hashable], _Answer] = {}
         self._failures: dict[tuple[int, Hashable], UnsplittableError] = {}
         self._shared_rows: set[int] = set()
+        self._narrow: set[tuple[frozenset[int], int]] = set()
         self._depths: list[int] = []
         self._supports: list[frozenset[int]] = []
 
@@ -140,6 +150,20 @@ class Expander:
         if len(support) > MAX_SHARED_SLOTS and len(support & self._shared_rows) > MAX_SHARED_SLOTS:
             reason = f"has terms that all share over {MAX_SHARED_SLOTS} variables"
             raise UnsplittableError(reason, node)
+        if len(support) > WIDEST_SQUARED_WINDOW:
+            self.check_window(row, WIDEST_SQUARED_WINDOW, node)
+
+    def check_window(self, row: int, widest: int, node: Node) -> None:
+        """In a window that slides, one variable comes to stand in every slot."""
+        support = self.support(row)
+        if len(support) <= widest or self.n_elements * len(support) ** 2 < _FEW_ENTRIES:
+            return
+        if (support, widest) not in self._narrow:
+            slots = [as_array(self.slots[self.program.rows[leaf].detail]) for leaf in support]
+            probes = slots[0][self.n_elements * np.array([382, 618]) // 1000]  # Off the borders.
+            if any(at >= 0 and sum(at in slot for slot in slots) > widest for at in probes):
+                raise UnsplittableError(f"slides a window of over {widest} variables", node)
+            self._narrow.add((support, widest))
 
     def data_row(self, source: DataSource) -> int:
         self.data.append(source)
@@ -157,6 +181,7 @@ class Expander:
         if isinstance(positions, Run):
             return (node.serial, positions), (node, positions)
         key, positions = self._interner.intern(positions)
+        require_bytes(_BYTES_PER_INTERNED_BYTE * self._interner.bytes)
         return (node.serial, key), (node, positions)
 
     def _plan(self, node: Node, positions: Positions) -> _Answer | _Plan:

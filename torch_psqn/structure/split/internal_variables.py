@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..graph.budget import MAX_ENTRIES
 from ..graph.nodes import Degree, Largest, Summed
 from ..graph.positions import Array, Positions, Run, as_array
-from ..graph.pullback import MAX_ENTRIES, Pullback, Share, pull_back
+from ..graph.pullback import Pullback, Share, pull_back
 
 # Nonlinear addends in one element. A lone sum gains nothing from the kernels' lanes, so has fewer.
 LONGEST_WRITTEN_OUT, _LONGEST_ALONE = 256, 64
@@ -56,8 +57,6 @@ class InternalVariables:
         """Where entries of a node stand in the extended vector. Gaps stay."""
         if node.serial not in self._starts:
             block = Block(node, self.n_variables + self.size)
-            if node.degree == Degree.AFFINE:
-                self.load(block, block.pull_back())
             self.blocks.append(block)
             self._starts[node.serial] = block.start
             self.size += block.length
@@ -87,9 +86,9 @@ class InternalVariables:
         return sp.vstack(matrices, format="csr"), np.concatenate(offsets)
 
     def count_variables(self, entries: Array) -> int:
-        """How many variables some distinct entries of the extended vector read, at most."""
+        """About how many variables some distinct entries of the extended vector read."""
         total = int((entries < self.n_variables).sum())
-        for start, (matrix, _) in self._maps.items():
-            rows = entries[(entries >= start) & (entries < start + matrix.shape[0])] - start
-            total += int(np.diff(matrix.indptr)[rows].sum())
+        for node, start in self.blocks:
+            n_read = int(((entries >= start) & (entries < start + node.size)).sum())
+            total += n_read * node.width if isinstance(node, Summed) else 0
         return min(total, self.n_variables)

@@ -1,11 +1,13 @@
 """The whole pass: from a record to groups of elements, a linear part and a remainder."""
 
+import sys
 from collections.abc import Container
 from typing import Any
 
 import numpy as np
 import torch
 
+from ..graph.budget import within_budget
 from ..graph.nodes import Constant, Degree, Node, UnsplittableError
 from ..graph.positions import Run, as_array
 from ..graph.program import Formula, cut_out
@@ -72,6 +74,7 @@ class Structure:
         """The serials of the nodes that are left to the remainder."""
         return self._stops
 
+    @within_budget(sys.maxsize)  # It needs no more than it took.
     def reload(self, record: Record) -> bool:
         """Take the constants of a record of the same structure. False if they change it."""
         if not self._graph.reload(record):
@@ -119,11 +122,13 @@ class Structure:
         return None if failures else found
 
     def _expand_new_sums(self) -> None:
-        """Their terms may hold further ones."""
+        """Only once their term has split, as this is the costly part. They may hold others."""
         while self._n_seen_blocks < len(self._internal.blocks):
             block = self._internal.blocks[self._n_seen_blocks]
             self._n_seen_blocks += 1
-            if block.node.degree == Degree.NONLINEAR:
+            if block.node.degree == Degree.AFFINE:
+                self._internal.load(block, block.pull_back())
+            else:
                 if len(self.sums) == MOST_LONG_SUMS:
                     reason = f"is one of over {MOST_LONG_SUMS} long nonlinear sums"
                     raise UnsplittableError(reason, block.node)
