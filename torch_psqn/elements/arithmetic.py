@@ -8,6 +8,7 @@ from typing import Any
 from ..structure.graph.program import COMPARISONS, Formula, Program
 
 _UNROLLED_POWER = 64
+_FOLDED = frozenset(["literal", "neg"])
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
 _WITHOUT_CURVATURE = ("select", "min", "max", "lookup", "frozen", "surrogate", *COMPARISONS)
 
@@ -29,6 +30,8 @@ class Arithmetic(Program):
     def translate(self, op: str, args: tuple[int, ...], detail: Any) -> int:
         if op == "power":
             return self.power(args[0], detail)
+        if op in ("add", "mul") and args[0] > args[1]:  # As the two halves of FᵀF have them.
+            args = args[::-1]
         row = self._extreme(op, *args) if op in ("min", "max") else self.emit(op, args, detail)
         if (self._vanishing or op == "surrogate") and self._vanishes(row):
             self._vanishing.add(row)
@@ -46,10 +49,12 @@ class Arithmetic(Program):
     def add(self, a: int, b: int) -> int:
         if a == self.zero or b == self.zero:
             return b if a == self.zero else a
-        for first, second in ((a, b), (b, a)):
-            if self.rows[second].op == "neg":
-                return self.emit("sub", (first, self.rows[second].args[0]))
-        return self.emit("add", (a, b) if a < b else (b, a))
+        rows = self.rows
+        if rows[b][0] == "neg":
+            return self.emit_pair("sub", a, rows[b][1][0])
+        if rows[a][0] == "neg":
+            return self.emit_pair("sub", b, rows[a][1][0])
+        return self.emit_pair("add", a, b) if a < b else self.emit_pair("add", b, a)
 
     def neg(self, a: int) -> int:
         op, args, number = self.rows[a]
@@ -58,6 +63,10 @@ class Arithmetic(Program):
         return args[0] if op == "neg" else self.emit("neg", (a,))
 
     def mul(self, a: int, b: int) -> int:
+        if a == self.one or b == self.one:
+            return b if a == self.one else a
+        if a != b and self.rows[a][0] not in _FOLDED and self.rows[b][0] not in _FOLDED:
+            return self.emit_pair("mul", a, b) if a < b else self.emit_pair("mul", b, a)
         for first, second in ((a, b), (b, a)):
             op, args, number = self.rows[first]
             if op == "literal":

@@ -1,10 +1,11 @@
 """Symbolic derivatives of an element's formula, as further rows of the same program."""
 
 from collections.abc import Container, Iterable
-from functools import cached_property, lru_cache, reduce
+from functools import cache, cached_property, lru_cache, reduce
 from typing import NamedTuple
 
 from ..structure.graph.program import Formula
+from ..structure.record.collector import collector_paused
 from ..structure.split.decompositions import Pinned, with_literals
 from ..structure.split.least_squares import find_products
 from .arithmetic import Arithmetic, Edge
@@ -39,6 +40,7 @@ class Derivatives:
     """`rows` are those of the value that vary, arguments first. `adjoints` maps a row to the
     value's derivative in it, and `slot_of` a variable's row to its slot."""
 
+    @collector_paused()
     def __init__(self, formula: Formula, setting: Setting) -> None:
         self._formula = formula
         products = find_products(formula.program(), formula.outputs)
@@ -99,6 +101,7 @@ class Derivatives:
             program.scale(0.5 if a == b else 1, entries.get((a, b), program.zero)) for a, b in pairs
         ]
 
+    @collector_paused()
     def _push_edges(self, convex: bool) -> Entries:
         """By edge pushing (Gower and Mello, 2012), which exploits symmetry and sparsity."""
         program = self.program
@@ -107,32 +110,34 @@ class Derivatives:
         weights: dict[int, dict[int, int]] = {row: {} for row in self.rows}
         rank = {row: -1 - self.slot_of[row] if row in self.slot_of else row for row in self.rows}
 
-        def add(i: int, j: int, weight: int) -> None:
-            if weight != program.zero:
-                i, j = (i, j) if rank[i] >= rank[j] else (j, i)
-                weights[i][j] = program.add(weights[i].get(j, program.zero), weight)
+        zero, two, plus = program.zero, program.literal(2), program.add
 
-        def add_both_ways(i: int, j: int, weight: int) -> None:
-            add(i, j, program.scale(2, weight) if i == j else weight)
+        def add(i: int, j: int, weight: int) -> None:
+            if weight != zero:
+                held, other = (weights[i], j) if rank[i] >= rank[j] else (weights[j], i)
+                held[other] = plus(held[other], weight) if other in held else weight
 
         for row in reversed(self.rows):
             if row in self.slot_of:
                 continue
-            edges = self.edges(row)
-            own = weights[row].pop(row, program.zero)
-            for other, weight in weights.pop(row).items():
+            edges, held = self.edges(row), weights.pop(row)
+            own = held.pop(row, zero)
+            for other, weight in held.items():
                 for arg, times_slope in edges:
-                    add_both_ways(arg, other, times_slope(weight))
-            for first, (arg, times_slope) in enumerate(edges):
-                add(arg, arg, times_slope(times_slope(own)))
+                    share = times_slope(weight)
+                    add(arg, other, share if arg != other else program.mul(two, share))
+            for first, (arg, times_slope) in enumerate(edges if own != zero else ()):
+                half = times_slope(own)
+                add(arg, arg, times_slope(half))
                 for other, times_other in edges[:first]:
-                    add_both_ways(arg, other, times_other(times_slope(own)))
-            for i, j, curvature in program.curvatures(row):
-                weight = program.mul(self.adjoints.get(row, program.zero), curvature)
+                    share = times_other(half)
+                    add(arg, other, share if arg != other else program.mul(two, share))
+            for i, j, curvature in program.curvatures(row) if row in self.adjoints else ():
+                weight = program.mul(self.adjoints[row], curvature)
                 if not convex:
                     add(i, j, weight)
-                elif i == j and weight != program.zero:
-                    add(i, j, program.of("max", weight, program.zero))
+                elif i == j and weight != zero:
+                    add(i, j, program.of("max", weight, zero))
         slot = self.slot_of
         return {(slot[i], slot[j]): entry for i in slot for j, entry in weights[i].items()}
 
@@ -156,12 +161,13 @@ class Derivatives:
         return found
 
     @cached_property
+    @collector_paused()
     def gauss_newton(self) -> Entries:
-        program = self.program
+        program, jacobian_row = self.program, cache(self._jacobian_row)
         entries: Entries = {}
         for weight, u, v in self.weighted_products:
-            right = self._jacobian_row(v)
-            for a, slope in self._jacobian_row(u).items():
+            right = jacobian_row(v)
+            for a, slope in jacobian_row(u).items():
                 weighted = program.mul(weight, slope)
                 for b in (b for b in right if a <= b):
                     product = program.mul(weighted, right[b])
@@ -183,7 +189,8 @@ class Derivatives:
                 for arg, times_slope in self.edges(row):
                     share = times_slope(adjoints[row])
                     if share != program.zero:
-                        adjoints[arg] = program.add(adjoints.get(arg, program.zero), share)
+                        known = adjoints.get(arg)
+                        adjoints[arg] = share if known is None else program.add(known, share)
         return adjoints
 
     def edges(self, row: int) -> list[Edge]:

@@ -82,7 +82,8 @@ class Perturbation:
         upper, lower = self._rotated[a.k][b.k], self._rotated[b.k][a.k]
         if len(self._signs) > 1:
             upper = (upper + lower * (a.sign * b.sign)) * 0.5
-        return self._zero.apply("surrogate", upper * b.sign)
+        args = self._zero.row, (upper * b.sign).row
+        return Scalar(self._program, self._program.translate("surrogate", args, None))
 
     def _function(self, sides: tuple[str, str], rows: tuple[int, ...]) -> Matrix:
         """X diag(w) Yᵀ in the point's basis. It is odd in the values if X and Y differ."""

@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Hashable, Sequence
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -35,6 +36,10 @@ class Degree(IntEnum):
     CONSTANT = 0
     AFFINE = 1
     NONLINEAR = 2
+
+
+_NONLINEAR = Degree.NONLINEAR
+_ALWAYS_LINEAR = frozenset(["add", "sub", "neg"])
 
 
 class Node:
@@ -151,6 +156,8 @@ class Strided(Node):
         super().__init__(shape, source.degree)
         self.source, self.stride, self.offset = source, tuple(stride), offset
         self.axes: list[tuple[int, int]] = []
+        if self.size == 1:
+            return
         for size, step in zip(reversed(shape), reversed(stride), strict=True):
             if self.axes and step == self.axes[-1][0] * self.axes[-1][1]:
                 self.axes[-1] = (self.axes[-1][0] * size, self.axes[-1][1])
@@ -194,14 +201,16 @@ class Pointwise(Node):
     """One scalar op of `program.py`. Each input has the output's size, or a single entry."""
 
     def __init__(self, op: str, inputs: Sequence[Node], shape: Shape, detail: Hashable) -> None:
-        degrees = [node.degree for node in inputs]
-        self.is_linear = (
-            op in ("add", "sub", "neg")
-            or (op == "mul" and min(degrees) == Degree.CONSTANT)
-            or (op == "div" and degrees[1] == Degree.CONSTANT)
+        # A Python loop makes these by the hundred thousand. Only a constant's degree is false.
+        first, last = inputs[0].degree, inputs[-1].degree
+        degree = max(first, last) if len(inputs) <= 2 else max([node.degree for node in inputs])
+        self.is_linear = is_linear = (
+            op in _ALWAYS_LINEAR
+            or (op == "mul" and not (first and last))
+            or (op == "div" and not last)
         )
-        degree = max(degrees)
-        super().__init__(shape, Degree.NONLINEAR if degree and not self.is_linear else degree)
+        self.shape, self.size, self.serial = shape, math.prod(shape), next(_serials)
+        self.degree = _NONLINEAR if degree and not is_linear else degree
         self.op, self.inputs, self.detail = op, inputs, detail
 
 
@@ -247,12 +256,15 @@ def expand(node: Node, shape: Sequence[int]) -> Node:
     return Strided(node, shape, [0] * (len(shape) - node.ndim) + own)
 
 
+_broadcast = lru_cache(maxsize=256)(np.broadcast_shapes)
+
+
 def pointwise(op: str, *operands: Operand, detail: Hashable = None) -> Node:
-    inputs = [as_node(operand) for operand in operands]
+    inputs = [item if isinstance(item, Node) else as_node(item) for item in operands]
     if op == "mul" and inputs[0] is inputs[1]:
         op, inputs = "square", inputs[:1]
     shape = inputs[0].shape
-    if len(inputs) > 1 and any([node.shape != shape for node in inputs]):
-        shape = np.broadcast_shapes(*(node.shape for node in inputs))
+    if inputs[-1].shape != shape or (len(inputs) > 2 and any(n.shape != shape for n in inputs)):
+        shape = _broadcast(*(node.shape for node in inputs))
         inputs = [node if node.size == 1 else expand(node, shape) for node in inputs]
     return Pointwise(op, inputs, shape, detail)

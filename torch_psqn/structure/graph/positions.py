@@ -32,6 +32,17 @@ def as_array(positions: Positions) -> Array:
     return np.arange(start, start + step * length, step) if step else np.full(length, start)
 
 
+def as_run(positions: Array) -> Positions:
+    """A run, if the positions are one. Else one tensor, reached by two ways, is computed twice."""
+    length = len(positions)
+    if length < 2:
+        return positions
+    start, step = positions.item(0), positions.item(1) - positions.item(0)
+    if start < 0 or step < 0 or positions.item(-1) != start + step * (length - 1):
+        return positions
+    return Run(start, step, length) if (positions[1:] - positions[:-1] == step).all() else positions
+
+
 def has_gaps(positions: Positions) -> bool:
     return not isinstance(positions, Run) and len(positions) > 0 and bool(positions.min() < 0)
 

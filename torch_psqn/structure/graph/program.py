@@ -1,7 +1,7 @@
 """Scalar programs: the arithmetic of one element, as a table of rows without repetition."""
 
 from collections.abc import Callable, Container, Hashable, Iterable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -87,6 +87,10 @@ class Row(NamedTuple):
     detail: Any  # Of a leaf: the variable's slot, the data's column or the number.
 
 
+# Several times as fast as calling the class.
+_new_row: Callable[[tuple[Any, ...]], Row] = partial(tuple.__new__, Row)
+
+
 class Program:
     def __init__(self) -> None:
         self.rows: list[Row] = []
@@ -101,11 +105,21 @@ class Program:
         number = self._numbers.get(key)
         if number is None:
             number = self._numbers[key] = len(self.rows)
-            self.rows.append(Row(op, args, detail))
-            varies = self.varies
-            varies.append(
-                op == "variable" or (op != "frozen" and True in map(varies.__getitem__, args))
-            )
+            self.rows.append(_new_row(key))
+            varies = op == "variable"
+            if op != "frozen":
+                for arg in args:
+                    varies = varies or self.varies[arg]
+            self.varies.append(varies)
+        return number
+
+    def emit_pair(self, op: str, a: int, b: int) -> int:
+        """As `emit`, for the sums and products that make up most of a derivative's rows."""
+        key, rows = (op, (a, b), None), self.rows
+        number = self._numbers.setdefault(key, len(rows))
+        if number == len(rows):
+            rows.append(_new_row(key))
+            self.varies.append(self.varies[a] or self.varies[b])
         return number
 
     def literal(self, number: float) -> int:
@@ -175,4 +189,4 @@ def cut_out(program: Program, outputs: Sequence[int]) -> tuple[Formula, list[int
 @lru_cache(maxsize=16)
 def _formula(rows: tuple[tuple[Any, ...], ...], outputs: tuple[int, ...]) -> Formula:
     """The terms of a Python loop ask for the same few formulas again and again."""
-    return Formula(tuple(Row(*row) for row in rows), outputs)
+    return Formula(tuple(map(_new_row, rows)), outputs)

@@ -26,7 +26,17 @@ from ..graph.nodes import (
     UnsplittableError,
     Variables,
 )
-from ..graph.positions import Array, Interner, Positions, Run, as_array, count, has_gaps, scaled
+from ..graph.positions import (
+    Array,
+    Interner,
+    Positions,
+    Run,
+    as_array,
+    as_run,
+    count,
+    has_gaps,
+    scaled,
+)
 from ..graph.program import Program
 from .internal_variables import LONGEST_WRITTEN_OUT, InternalVariables
 
@@ -175,9 +185,11 @@ class Expander:
 
     def _keyed(self, request: Request) -> tuple[tuple[int, Hashable], Request]:
         node, positions = request
-        while isinstance(node, Strided) and node.degree != Degree.CONSTANT:
+        while isinstance(node, Strided):
             positions = _keeping_gaps(node.locate, positions)
             node = node.source
+        if not isinstance(positions, Run):
+            positions = as_run(positions)
         if isinstance(positions, Run):
             return (node.serial, positions), (node, positions)
         key, positions = self._interner.intern(positions)

@@ -74,8 +74,10 @@ def _compose(positions: Positions, chosen: Positions) -> Positions:
 def _columns(node: Node, positions: Positions) -> list[Positions]:
     """Split the indices of `positions` by their place along the node's short dimensions."""
     length = count(positions)
+    if length == 1:
+        return [Run(0, 0, 1)]
     shape = [size for size in node.shape if size > 1]
-    if length == 1 or (length == node.size <= _MAX_COLUMNS and len(shape) > 1) or length <= 4:
+    if (length == node.size <= _MAX_COLUMNS and len(shape) > 1) or length <= 4:
         return [Run(entry, 0, 1) for entry in range(length)]
     trailing = _short_product(shape[:0:-1])
     if trailing > 1 and length % trailing == 0 and _whole_rows(positions, trailing):
