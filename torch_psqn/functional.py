@@ -70,8 +70,6 @@ def minimize(
             raise NotImplementedError(
                 "differentiable=True does not work with process_group. Solve in one process."
             )
-        if differentiable and constraints:
-            raise NotImplementedError("differentiable=True does not work with constraints.")
         start = Start(x0)
         if team is not None:
             team.global_indices = start.by_tensor(global_indices)
@@ -79,15 +77,15 @@ def minimize(
         loan = Loan(options.memory_budget)
         closure = Closure(start.bind(loss), start.variables, loan.split)
         run = Run(closure, options, Journal(), team, shaped=start.shaped, follows_detached=True)
+        rows = constraints_of(constraints)
         run.constraints = [
-            c._replace(fun=wraps(c.fun, updated=())(start.bind(c.fun)))
-            for c in constraints_of(constraints)
+            c._replace(fun=wraps(c.fun, updated=())(start.bind(c.fun))) for c in rows
         ]
         run.begin(box, options, must_be_finite=False)
         run.iterate(None if callback is None else as_caller(callback))
         result = run.result()
         if needs_graph:
-            x = differentiable_solution(loss, start, bounds, run)
+            x = differentiable_solution(loss, rows, start, bounds, run)
             with torch.enable_grad():
                 result = replace(result, x=start.shaped(x))
         loan.give_back()

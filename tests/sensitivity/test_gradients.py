@@ -178,12 +178,12 @@ def complex_variables(t, **options):
     return z.real * z.imag
 
 
-def check_gradient(function, **options):
+def check_gradient(function, atol=1e-6, **options):
     assert gradcheck(
         lambda t: function(t, **options),
         theta(),
         eps=1e-4,
-        atol=1e-6,
+        atol=atol,
         rtol=1e-4,
         fast_mode=True,
     )

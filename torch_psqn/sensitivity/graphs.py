@@ -1,11 +1,13 @@
 """The part of autograd's graph that one run of a function made."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
-from torch.autograd.graph import Node, get_gradient_edge
+from torch.autograd.graph import GradientEdge, Node, get_gradient_edge
 
 from ..structure.record import torch_internals as internals
 
@@ -27,6 +29,23 @@ class Call(NamedTuple):
             for slot, (following, number) in enumerate(node.next_functions):
                 if following is not None and following not in own:
                     yield node, slot, (following, number)
+
+    def slopes(self) -> dict[Edge, Tensor]:
+        """Partial derivatives, taken at the exits, as one captured tensor may stem from another."""
+        totals: dict[Edge, Tensor] = {}
+
+        def divert(slot: int, edge: Edge, outgoing: tuple[Any, ...], _: Any) -> tuple[Any, ...]:
+            if outgoing[slot] is not None:
+                totals[edge] = totals.get(edge, 0) + outgoing[slot]
+            return *outgoing[:slot], None, *outgoing[slot + 1 :]
+
+        edges = []
+        for node, slot, edge in self.exits():
+            node.register_hook(partial(divert, slot, edge))
+            edges.append(GradientEdge(*edge))
+        if edges:
+            torch.autograd.grad(self.value, edges, retain_graph=True, allow_unused=True)
+        return totals
 
     def varying(self) -> set[Node]:
         """The nodes that depend on the point."""

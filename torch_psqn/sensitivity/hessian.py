@@ -37,6 +37,15 @@ def in_widest(loss: SplitLoss) -> SplitLoss:
     return kept[0]
 
 
+def upper_triangle(matrix: Any) -> tuple[Pattern, Tensor]:
+    """Of a symmetric matrix of SciPy or NumPy, on the host."""
+    upper, diagonal = sp.triu(matrix, format="coo"), np.arange(matrix.shape[0])
+    places = np.r_[upper.row, diagonal], np.r_[upper.col, diagonal]
+    rows = sp.coo_array((np.r_[upper.data, 0.0 * diagonal], places), upper.shape).tocsr()
+    indices = (torch.from_numpy(part.astype(np.int32)) for part in (rows.indptr, rows.indices))
+    return Pattern.from_rows(*indices), torch.from_numpy(rows.data)
+
+
 class LowRank(NamedTuple):
     """UᵀCU, on the host."""
 
@@ -171,14 +180,8 @@ class Hessian:
         self.low_rank, self._others, self._other_diagonal = None, [], None
 
     def _hold_upper(self, matrix: Any) -> None:
-        upper, diagonal = sp.triu(matrix, format="coo"), np.arange(matrix.shape[0])
-        places = np.r_[upper.row, diagonal], np.r_[upper.col, diagonal]
-        upper = sp.coo_array((np.r_[upper.data, 0.0 * diagonal], places), upper.shape).tocsr()
-        indptr, indices = (
-            torch.tensor(part, dtype=torch.int32, device="cpu")
-            for part in (upper.indptr, upper.indices)
-        )
-        self._hold(Pattern.from_rows(indptr, indices).to(self.device), self._tensor(upper.data))
+        pattern, values = upper_triangle(matrix)
+        self._hold(pattern.to(self.device), values.to(self.dtype).to(self.device))
 
     def _hold(self, pattern: Pattern, values: Tensor) -> None:
         self.pattern, self.values = pattern, values

@@ -5,7 +5,7 @@ the solution is given F as its input, and autograd takes -K⁻¹v from there to 
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,13 @@ from .optimum import Optimum
 from .shifted import IndefiniteError, leading
 
 Adjoint = Callable[[Tensor], Tensor]
+
+
+class Embedding(NamedTuple):
+    """F times `scales` stands at these `places` among the equations of an `Optimum`."""
+
+    places: Tensor
+    scales: Tensor
 
 
 class Solution(torch.autograd.Function):
@@ -54,30 +61,35 @@ class _OnceOnly(torch.autograd.Function):
         )
 
 
-def adjoint_at(optimum: Optimum, x: Tensor, variables: Variables) -> Adjoint:
-    """From the gradient in `x` to that in F, whose held entries are x - bound."""
-    system, size = optimum.system, len(x)
-    # The outer loss is taken at `x`, where a symmetry's direction is a little off.
+def adjoint_at(optimum: Optimum, embedding: Embedding | None, variables: Variables) -> Adjoint:
+    """From the gradient in x to that in F, whose held entries are x - bound."""
+    system, size = optimum.system, sum(variables.sizes)
+    # The outer loss is taken at the solver's point, where a symmetry's direction is a little off.
     slack = max(variables.eps**0.5, min(1e-2, 30 * (optimum.change + system.shift)))
+
+    def solve(v: Tensor) -> Tensor:
+        try:
+            if optimum.is_damped:
+                return system.solve(v, 1e-10)
+            w, left = system.pseudo_solve(v, 1e-10)
+            whole = float((v * system.free / system.units).abs().sum())
+            flat = None if optimum.doubt else system.flat_part(left, slack * whole)
+        except IndefiniteError:
+            raise RuntimeError(_undetermined("some variables")) from None
+        if flat is not None:
+            raise RuntimeError(_undetermined(variables.names_of(leading(flat[:size]))))
+        return w
 
     def adjoint(gradient: Tensor) -> Tensor:
         v = torch.zeros_like(optimum.point)
-        v[:size] = gradient
-        if not v.isfinite().all():
-            return (v * torch.nan).to(gradient.dtype)
-        try:
-            if optimum.is_damped:
-                w = system.solve(v, 1e-10)
-            else:
-                w, left = system.pseudo_solve(v, 1e-10)
-                whole = float((v * system.free / system.units).abs().sum())
-                flat = None if optimum.doubt else system.flat_part(left, slack * whole)
-                if flat is not None:
-                    raise RuntimeError(_undetermined(variables.names_of(leading(flat[:size]))))
-        except IndefiniteError:
-            raise RuntimeError(_undetermined("some variables")) from None
-        held = v - system.product(w) if not system.free.all() else w
-        return -torch.where(system.free, w, held).to(gradient.dtype)
+        v[:size] = gradient.to(v.device)
+        w = solve(v) if v.isfinite().all() else v * torch.nan
+        held = w if system.free.all() else v - system.product(w)
+        if embedding is None:
+            return -torch.where(system.free, w, held).to(gradient.dtype)
+        places, scales = embedding
+        weights = torch.where(system.free[places], w[places] * scales, held[places])
+        return -weights.to(gradient.dtype).to(gradient.device)
 
     return adjoint
 

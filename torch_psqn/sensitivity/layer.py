@@ -10,13 +10,16 @@ from torch import Tensor
 from ..closure.limits import box_of
 from ..closure.start import Start
 from ..closure.warning import warn
+from ..constrained.minimiser import ConstrainedMinimiser
+from ..constraint import Constraint
 from ..devices import widened
 from ..elements.split_loss import SplitLoss
 from ..elements.whole import WholeElement, by_autograd
 from ..run.run import Run
 from ..solver.bounds import Box
 from .graphs import Scalar
-from .implicit import Solution, adjoint_at, without_adjoint
+from .implicit import Embedding, Solution, adjoint_at, without_adjoint
+from .lagrangian import Lagrangian
 from .mixed import gradient_with_graph
 from .optimum import Optimum, Stationarity, settle
 from .shifted import irregular
@@ -25,32 +28,49 @@ _HOPELESS = ("non_finite", "unbounded", "infeasible")
 
 
 def differentiable_solution(
-    loss: Callable[..., Tensor], start: Start, bounds: Any, run: Run
+    loss: Callable[..., Tensor], constraints: list[Constraint], start: Start, bounds: Any, run: Run
 ) -> Tensor:
     """The flat point at which `run` ended, with a `grad_fn`."""
-    variables, tracker = start.variables, run.objective.tracker
-    x, status, memory_budget = run.started.point.x, run.stop.status, run.options.memory_budget
-    if status in _HOPELESS:
-        with torch.enable_grad():
+    solver, status = run.started, run.stop.status
+    x, function = solver.point.x, start.of_flat(loss)
+    with torch.enable_grad():
+        if status in _HOPELESS:
             return Solution.apply(x.detach().requires_grad_(), x, without_adjoint(status))
-
-    function = start.of_flat(loss)
-    with torch.enable_grad():
-        box = box_of(start.limits(bounds, keep_graph=True) or [], variables)
-    split = _own_partition(tracker.loss, function, x)
-    free, at_low = _sides(box, x, split)
-    wide_box = box and Box(*(widened(side.detach()) for side in box))
-    conditions = Stationarity(split, wide_box, free, memory_budget)
-    optimum = settle(conditions, widened(x), may_move=status == "converged")
+        box = box_of(start.limits(bounds, keep_graph=True) or [], start.variables)
+    embedding, is_comparable = None, True
+    if isinstance(solver, ConstrainedMinimiser):
+        function = lagrangian = Lagrangian(loss, constraints, start, run, solver)
+        optimum, point, embedding = lagrangian.optimum, lagrangian.point, lagrangian.embedding
+        free, pushes_down = lagrangian.free, lagrangian.pushes_down
+        is_comparable = not lagrangian.has_new_variables
+    else:
+        optimum, free, pushes_down = _stationary(function, box, run)
+        point = optimum.point.to(x.dtype)
     _warn_of_doubts(optimum, status)
-    point = optimum.point.to(x.dtype)
-    if tracker.has_detached_parts:
-        _check_detached(function, point, optimum)
+    is_hessian = partial(_is_product, optimum, embedding) if is_comparable else _is_finite
+    if run.objective.tracker.has_detached_parts and is_comparable:
+        _check_detached(function, point, is_hessian)
     with torch.enable_grad():
-        residual = gradient_with_graph(function, point, partial(_is_product, optimum))
+        residual = gradient_with_graph(function, point, is_hessian)
         if box is not None:
-            residual = torch.where(free, residual, x - torch.where(at_low, box.low, box.high))
-        return Solution.apply(residual, x, adjoint_at(optimum, x, variables))
+            is_nearer_low = torch.where(box.is_fixed, pushes_down, x - box.low <= box.high - x)
+            held = x - torch.where(is_nearer_low, box.low, box.high)
+            residual = torch.cat([torch.where(free, residual[: len(x)], held), residual[len(x) :]])
+        return Solution.apply(residual, x, adjoint_at(optimum, embedding, start.variables))
+
+
+def _stationary(function: Scalar, box: Box | None, run: Run) -> tuple[Optimum, Tensor, Tensor]:
+    """With no constraints. Also the variables that no bound holds, and the gradient's signs."""
+    x = run.started.point.x
+    loss = _own_partition(run.objective.tracker.loss, function, x)
+    free = pushes_down = torch.ones_like(x, dtype=torch.bool)
+    if box is not None:
+        gradient = loss.gradient(x)
+        free, pushes_down = ~box.is_held(x, -gradient), gradient >= 0
+        box = Box(*(widened(side.detach()) for side in box))
+    conditions = Stationarity(loss, box, free, run.options.memory_budget)
+    optimum = settle(conditions, widened(x), may_move=run.stop.status == "converged")
+    return optimum, free, pushes_down
 
 
 def _own_partition(loss: SplitLoss, function: Scalar, x: Tensor) -> SplitLoss:
@@ -60,29 +80,31 @@ def _own_partition(loss: SplitLoss, function: Scalar, x: Tensor) -> SplitLoss:
     return SplitLoss(WholeElement(by_autograd(function), loss.whole.variables), x, loss.native)
 
 
-def _sides(box: Box | None, x: Tensor, loss: SplitLoss) -> tuple[Tensor, Tensor]:
-    """Which variables are free, and which of the others follow their lower bound."""
-    if box is None:
-        free = torch.ones_like(x, dtype=torch.bool)
-        return free, ~free
-    gradient = loss.gradient(x)
-    return ~box.is_held(x, -gradient), torch.where(box.is_fixed, gradient >= 0, x <= box.low)
-
-
-def _is_product(optimum: Optimum, v: Tensor, image: Tensor, tolerance: float = 0) -> bool:
+def _is_product(
+    optimum: Optimum, embedding: Embedding | None, v: Tensor, image: Tensor, tolerance: float = 0
+) -> bool:
+    """Whether `image` is what the elements make of the Hessian times `v`."""
     system = optimum.system
-    expected = system.product(widened(v))
-    error = torch.where(system.free, image - expected, 0) / system.units
     tolerance = tolerance or max(torch.finfo(v.dtype).eps, system.matrix.noise) ** (1 / 3)
+    v, image = (part.to(system.units.device).to(system.units.dtype) for part in (v, image))
+    if embedding is not None:
+        (places, scales), zeros = embedding, torch.zeros_like(system.units)
+        v = zeros.index_copy(0, places, v * scales[0] / scales)
+        image = system.product(v).index_copy(0, places, image * scales)
+    error = torch.where(system.free, image - system.product(v), 0) / system.units
     return bool(error.norm() <= tolerance * (v * system.units).norm())
 
 
-def _check_detached(function: Scalar, point: Tensor, optimum: Optimum) -> None:
+def _is_finite(_: Tensor, image: Tensor) -> bool:
+    return bool(image.isfinite().all())
+
+
+def _check_detached(function: Scalar, point: Tensor, is_hessian: Callable[..., bool]) -> None:
     """A detached shift, as in a logsumexp, changes no gradient. Detached weights do."""
-    probe = irregular(point) * optimum.system.free
+    probe = irregular(point)
     step = torch.finfo(point.dtype).eps ** (1 / 3) * (float(point.abs().max()) or 1)
     ahead, behind = (by_autograd(function)(point + s * probe).gradient() for s in (step, -step))
-    if not _is_product(optimum, probe, (ahead - behind) / (2 * step), 1e-2):
+    if not is_hessian(probe, (ahead - behind) / (2 * step), 1e-2):
         warn(
             "The loss uses detached functions of the variables. Gradients through the solution "
             "treat them as constants, so they are not those of the whole solve.",

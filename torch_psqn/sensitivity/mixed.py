@@ -15,7 +15,7 @@ from torch import Tensor
 from ..closure.modes import solver_modes
 from ..structure.record import torch_internals as internals
 from ..structure.record.storages import tensors_in
-from .graphs import Call, Edge, Scalar, called, edge_of, nodes_since
+from .graphs import Call, Scalar, called, edge_of, nodes_since
 from .shifted import irregular
 
 # Nodes whose derivative torch may lack, or has wrong or NaN at a zero or a repeated eigenvalue.
@@ -105,19 +105,8 @@ def _check_unchanged(call: Call, value: float, used: list[Tensor]) -> None:
 
 
 def _slopes(function: Scalar, used: list[Tensor], point: Tensor) -> list[Tensor]:
-    """Partial derivatives, taken where they leave the call: one tensor may stem from another."""
-    call = called(function, point)
-    totals = {edge_of(t): torch.zeros_like(t).as_subclass(Tensor) for t in used}
-
-    def divert(slot: int, edge: Edge, outgoing: tuple[Any, ...], _: Any) -> tuple[Any, ...]:
-        if outgoing[slot] is not None:
-            totals[edge] += outgoing[slot]
-        return *outgoing[:slot], None, *outgoing[slot + 1 :]
-
-    for node, slot, edge in call.exits():
-        node.register_hook(partial(divert, slot, edge))
-    torch.autograd.grad(call.value, used, retain_graph=True, allow_unused=True)
-    return list(totals.values())
+    found = called(function, point).slopes()
+    return [found[edge] if (edge := edge_of(t)) in found else torch.zeros_like(t) for t in used]
 
 
 def _derivative(

@@ -30,7 +30,8 @@ class Squares(NamedTuple):
 def squares_of(loss: SplitLoss, x: Tensor) -> Squares:
     """A square with a weight of 0 does not count, and nor does a constant added to the loss."""
     assert loss.structure is not None
-    if loss.structure.linear.any() or any(e.group.products is None for e in loss.groups):
+    is_other = loss.has_nonlinear_sums or any(e.group.products is None for e in loss.groups)
+    if is_other or loss.structure.linear.any():
         raise ValueError(NOT_SQUARES)
     found = [_squares_in(elements, loss.extend(x)) for elements in loss.groups]
     return Squares(sum(part.total for part in found), sum(part.number for part in found))

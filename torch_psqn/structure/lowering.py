@@ -55,7 +55,7 @@ class Graph:
         self.record = record
         self.variables = Variables(sum(math.prod(view.shape) for view in record.parameters))
         self.results: list[list[Node | None]] = []
-        self._constants: dict[int, Constant] = {}
+        self.constants: dict[int, Constant] = {}
         self._memory: dict[int, _Contents] = {}
         # Storages written just once. Most never need their layout worked out.
         self._fresh: dict[int, tuple[View, Node]] = {}
@@ -80,8 +80,8 @@ class Graph:
     def reload(self, record: Record) -> bool:
         """Take the constants of a like record. False if one that shaped the graph has changed."""
         self.record = record
-        for place, constant in self._constants.items():
-            constant.load(_compact(record.values[place]))
+        for place, constant in self.constants.items():
+            constant.load(compact(record.values[place]))
         return all(holds() for holds in self._watchers)
 
     def _lower(self, call: Call) -> None:
@@ -153,7 +153,7 @@ class Graph:
 
     def _constant(self, reference: Value) -> Node:
         value = self.record.values[reference.place]
-        node = self._constants[reference.place] = Constant(_compact(value))
+        node = self.constants[reference.place] = Constant(compact(value))
         return node if isinstance(value, (int, float)) else expand(node, value.shape)
 
     def _contents(self, number: int) -> "_Contents":
@@ -189,7 +189,7 @@ def _as_discrete(node: Node, dtype: torch.dtype, name: str) -> Node:
     return truncate(node) if name in ("_to_copy", "copy", "fill") else node
 
 
-def _compact(value: Tensor | float) -> Tensor | float:
+def compact(value: Tensor | float) -> Tensor | float:
     if isinstance(value, (int, float)) or 0 not in value.stride():
         return value
     return value[tuple(slice(None if step else 1) for step in value.stride())]

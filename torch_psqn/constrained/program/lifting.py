@@ -41,13 +41,15 @@ class Definition(NamedTuple):
 class Lifted(NamedTuple):
     """Entries of a kink's node that have been replaced, and the rows in which they stood.
 
-    `arguments` holds the nodes that went into new rows instead.
+    `arguments` holds the nodes that went into new rows instead, and `variables` what
+    stands in the entries' place.
     """
 
     node: Pointwise
     kink: Kink
     share: Share
     arguments: list[Seed]
+    variables: list[Array]
 
 
 class Lifting:
@@ -132,10 +134,12 @@ class Lifting:
         if not (pull > 0).any():
             return share
         chosen, known = _subset(share, pull > 0), len(self._pending)
+        before = len(self.kink_variables)
         lift = {"abs": self._lift_abs, "max": self._lift_max, "norm": self._lift_norm}[kink.kind]
         if not lift(node, kink, chosen):
             return share
-        self.lifted.append(Lifted(node, kink, chosen, self._pending[known:]))
+        made = self._pending[known:], self.kink_variables[before:]
+        self.lifted.append(Lifted(node, kink, chosen, *made))
         return _subset(share, ~(pull > 0) & (share.weight_array() != 0))
 
     def _lift_abs(self, _: Pointwise, kink: Kink, share: Share) -> bool:

@@ -1,6 +1,8 @@
 """Tensors as the recorder sees them: windows on storages."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -8,6 +10,10 @@ from torch import Tensor
 
 from . import torch_internals as internals
 from .record import View
+
+# By the id of a snapshot: itself, and the tensor that it was taken from.
+Originals = dict[int, tuple[Tensor, Tensor]]
+_originals: ContextVar[Originals | None] = ContextVar("originals", default=None)
 
 
 def storage_key(tensor: Tensor) -> Any:
@@ -30,8 +36,26 @@ def tensors_in(arguments: Sequence[Any]) -> list[Tensor]:
     return found
 
 
+@contextmanager
+def noting_originals() -> Iterator[Originals]:
+    """Of the snapshots taken meanwhile, those of tensors that require grad."""
+    found: Originals = {}
+    token = _originals.set(found)
+    try:
+        yield found
+    finally:
+        _originals.reset(token)
+
+
 def snapshot(tensor: Tensor) -> Tensor:
     """A copy that later writes cannot reach. Broadcast dimensions stay unexpanded."""
+    copy = _copied(tensor)
+    if tensor.requires_grad and (originals := _originals.get()) is not None:
+        originals[id(copy)] = copy, tensor
+    return copy
+
+
+def _copied(tensor: Tensor) -> Tensor:
     if type(tensor) is not Tensor:
         tensor = tensor.as_subclass(Tensor)
     if 0 not in tensor.stride():
