@@ -15,7 +15,7 @@ SURPLUS = {
     "genhumps": 4897,
     "noncvxun": 2,
     "spmsrtls": 1632,
-    "penalty3": -3,
+    "penalty3": 2 * 4897 + 4899,
 }
 
 
