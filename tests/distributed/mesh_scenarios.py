@@ -11,6 +11,8 @@ from fault_scenarios import error_of
 from rank_scenarios import is_last
 
 from torch_psqn import PSQN, minimize
+from torch_psqn.distributed import shared_preconditioning
+from torch_psqn.distributed.multigrid import preconditioner as multigrid
 from torch_psqn.distributed.wire import Wire
 
 BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "distributed.py"))
@@ -40,6 +42,18 @@ def solve(mesh, cells, **options):
     return {**noted(result, numbers), "bytes": sum(sent) / result.nhev}
 
 
+def in_all_levels(mesh, cells, preconditioner):
+    """A small mesh gets the levels of a large one."""
+    with mock.patch.object(multigrid, "_GATHERED_ENTRIES", 0):
+        return solve(mesh, cells, preconditioner=preconditioner)
+
+
+def after_slow_multigrid():
+    limits = {"_FEWEST_MULTIGRID_ENTRIES": 0, "_MULTIGRID_ITERATIONS": 1}
+    with mock.patch.multiple(shared_preconditioning, **limits):
+        return solve(film, 40)
+
+
 def shuffled():
     """Each rank lists its variables in an order of its own, by numbers with gaps."""
     numbers, start, loss = part_of(cube, 5)
@@ -49,6 +63,7 @@ def shuffled():
         {"u": start[order]},
         process_group=dist.group.WORLD,
         global_indices={"u": 10**12 + 7 * numbers[order]},
+        preconditioner="multigrid",
     )
     return {**noted(result, numbers[order]), "x": result.x["u"]}
 
@@ -138,9 +153,10 @@ def mistake(kind):
 
 STRONG = ["cholesky", "multigrid"]
 SCENARIOS = {
-    **{f"film {name}": partial(solve, film, 40, preconditioner=name) for name in STRONG},
-    **{f"cube {name}": partial(solve, cube, 8, preconditioner=name) for name in STRONG},
-    **{f"film of {cells}": partial(solve, film, cells) for cells in (100, 200)},
+    **{f"film {name}": partial(in_all_levels, film, 40, name) for name in STRONG},
+    **{f"cube {name}": partial(in_all_levels, cube, 8, name) for name in STRONG},
+    **{f"film of {cells}": partial(solve, film, cells) for cells in (70, 140)},
+    "after_slow_multigrid": after_slow_multigrid,
     "lbfgs-tr": partial(solve, film, 6, method="lbfgs-tr"),
     **{
         scenario.__name__: scenario
@@ -151,7 +167,7 @@ SCENARIOS = {
 }
 # With the same share a rank.
 FOR_FOUR = {
-    **{f"film {name}": partial(solve, film, 57, preconditioner=name) for name in STRONG},
-    **{f"cube {name}": partial(solve, cube, 10, preconditioner=name) for name in STRONG},
+    **{f"film {name}": partial(in_all_levels, film, 57, name) for name in STRONG},
+    **{f"cube {name}": partial(in_all_levels, cube, 10, name) for name in STRONG},
 }
 RUNS = [(2, SCENARIOS), (4, FOR_FOUR)]

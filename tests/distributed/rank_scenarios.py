@@ -85,6 +85,18 @@ def odd_share(kind, method):
     return solve(sheet, loss, method=method)
 
 
+def odd_cut(kind, preconditioner):
+    """What a mesh cut into compact parts never shows a preconditioner."""
+    sheet = Sheet(14, stiffness=10)
+    shares = {
+        "empty": share_of(sheet, dist.get_world_size() - 1),
+        "scattered": slice(dist.get_rank(), None, dist.get_world_size()),
+    }
+    options = {"bounded": {"bounds": (None, 0.7)}, "no kernels": {"backend": "torch"}}
+    loss = partial(sheet.loss, share=shares.get(kind, share_of(sheet)))
+    return solve(sheet, loss, preconditioner=preconditioner, **options.get(kind, {}))
+
+
 def squares_on_one_rank():
     def loss(p):
         return (p - 1).cosh().sum() if is_last() else (p - 1).square().sum()
@@ -192,9 +204,14 @@ def refusal(kind):
 
 
 SHARES = ["number", "constant", "sum of nothing", "unsplit", "changing"]
+ODD_CUTS = [
+    (kind, name)
+    for kind in ("empty", "scattered", "bounded", "no kernels")
+    for name in ("cholesky", "multigrid")
+]
 PRECONDITIONERS = {
     "cholesky": "two-level",
-    "multigrid": "two-level",
+    "multigrid": "multigrid",
     "block-jacobi": "block-jacobi",
     "jacobi": "jacobi",
     "none": "none",
@@ -213,6 +230,7 @@ SCENARIOS = {
         name: partial(solve, Sheet(14, stiffness=10), preconditioner=name)
         for name in PRECONDITIONERS
     },
+    **{" ".join(pair): partial(odd_cut, *pair) for pair in ODD_CUTS},
     "mixed back ends": lambda: solve(Sheet(), backend="torch" if is_last() else "auto"),
     **{
         scenario.__name__: scenario
@@ -237,6 +255,6 @@ SCENARIOS = {
 FOR_THREE = [
     *(f"{name} {method}" for name in ("sheet", "fit") for method in METHODS),
     *(f"{kind} auto" for kind in ("survey", *SHARES)),
-    *("late_alone", "stopped_alone", "cholesky"),
+    *("late_alone", "stopped_alone", "cholesky", "multigrid"),
 ]
 RUNS = [(2, SCENARIOS), (3, {name: SCENARIOS[name] for name in FOR_THREE})]

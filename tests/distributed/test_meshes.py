@@ -33,10 +33,16 @@ def test_twice_the_ranks_solve_twice_the_mesh_in_as_many_products(mesh, cells, n
     assert four[0]["products"] <= 1.5 * two[0]["products"] <= 25
 
 
+def test_where_multigrid_is_slow_the_ranks_factorise():
+    outcomes = found("after_slow_multigrid")
+    assert_parts_of_the_optimum(outcomes, film, 40)
+    assert outcomes[0]["preconditioner"] == "two-level"
+
+
 def test_bytes_grow_with_the_cut_and_not_with_the_mesh():
-    small, large = (sum(own["bytes"] for own in found(f"film of {n}")) for n in (100, 200))
+    small, large = (sum(own["bytes"] for own in found(f"film of {n}")) for n in (70, 140))
     assert large < 2.5 * small
-    assert large < 8 * 199**2 / 4
+    assert large < 8 * 139**2 / 4
 
 
 def test_variables_may_come_in_any_order_by_any_numbers():

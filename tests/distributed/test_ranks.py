@@ -65,6 +65,13 @@ def test_preconditioners_work_across_ranks(name, size):
     assert found(name, size)[0]["preconditioner"] == PRECONDITIONERS[name]
 
 
+@pytest.mark.parametrize(("kind", "name"), rank_scenarios.ODD_CUTS)
+def test_strong_preconditioners_take_any_shares(kind, name):
+    outcomes, bounds = found(f"{kind} {name}"), (None, 0.7) if kind == "bounded" else None
+    assert_optimal(outcomes, Sheet(14, stiffness=10), bounds=bounds)
+    assert outcomes[0]["nhev"] < 10 * outcomes[0]["nit"]
+
+
 def test_a_small_problem_is_factorised_whole():
     assert "cholesky" in found("fit auto")[0]["preconditioner"]
 

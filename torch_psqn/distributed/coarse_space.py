@@ -7,14 +7,13 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..kernels.sparse import Pattern
-from ..linear import Preconditioner, factorisation
 from .coarsening import Matrix, Reduction, coarsen_cut, hubs_of, reduce_interior, selection
+from .gathered import Gathered, names_on
 from .halo import Halo
 from .ownership import Array
 
 # Up to this many variables, the coarse space holds them all, as one process would just factor.
-_WHOLE_SIZE = 300
+WHOLE_SIZE = 300
 # Every rank repeats the coarse solve, on about four variables for each of the cut. So the cut
 # keeps at most this share of what a rank owns, or as many as cost about one message to solve.
 _CUT_SHARE, _CUT_SIZE = 1 / 8, 4000
@@ -22,12 +21,12 @@ _CUT_SHARE, _CUT_SIZE = 1 / 8, 4000
 # factor of a surface would be dense, and as costly as a rank's own.
 _SURFACE_SHRINKAGE = 5
 # A coarse matrix may have as many entries as a rank's own, or this many.
-_MOST_ENTRIES = 2_000_000
+_MOST_ENTRIES = 4_000_000
 
 
 class _Cut(NamedTuple):
     basis: Matrix  # On the padded variables.
-    names: Array  # Of its vectors: the owner in the upper half, and a serial number.
+    names: Array  # Of its vectors.
     levels: int
     is_whole: bool
 
@@ -39,40 +38,33 @@ class CoarseSpace:
         self._halo, self._fields = halo, fields
         self._cut = _cut_basis(halo, structure, fields)
         self.is_whole = self._cut.is_whole
-        self.solver: Preconditioner | None = None
+        self.total: Gathered | None = None
 
     def factor(self, share: Matrix, native: bool, memory_budget: int) -> bool:
-        """False if the matrix proves indefinite. `solver` is left None if it is too large."""
+        """False if the matrix proves indefinite. `total` is left None if it is too large."""
         team, cut = self._halo.team, self._cut
-        self.solver = self._reduction = None
+        self.total = self._reduction = None
         reduction = reduce_interior(share, self._fields, cut.basis, cut.levels)
-        upper = sp.triu(reduction.matrix, format="csr")
-        entries, own_entries = team.sum("coarse entries", upper.nnz, share.nnz / team.size)
+        entries, own_entries = team.sum("entries", reduction.matrix.nnz, share.nnz / team.size)
         if not 0 < entries <= max(own_entries, _MOST_ENTRIES):
             return True
-        reports = team.gather("coarse matrix", (cut.names, upper))
-        total, places = _assembled(reports)
-        parts = (torch.from_numpy(part.astype(np.int32)) for part in (total.indptr, total.indices))
-        solver = factorisation(Pattern.from_rows(*parts), torch.float64, native, memory_budget)
-        is_definite = solver is None or solver.factor(torch.from_numpy(total.data))
-        is_lacking, has_failed = team.sum("coarse factor", solver is None, not is_definite)
-        if not (is_lacking or has_failed):
-            self.solver, self._size, self._places = solver, total.shape[0], places[team.rank]
-            self._reduction = reduction._replace(matrix=None)
-        return not has_failed
+        # The interior's vectors take their serial numbers after all that the cut can have.
+        inner = self._halo.n_own + np.arange(reduction.matrix.shape[0] - len(cut.names))
+        names = np.concatenate([cut.names, names_on(team.rank, inner)])
+        self.total = Gathered(team, names, reduction.matrix, native, memory_budget)
+        self._reduction = reduction._replace(matrix=None)
+        return self.total.is_definite
 
     def solve(self, r: Tensor | None, z: Tensor | None = None) -> Tensor:
         """This rank's part of (PᵀAP)⁻¹Pᵀ(r - Az), for an own vector r and a padded one z."""
-        assert self.solver is not None
+        assert self.total is not None
         basis, right = self._basis, 0
         if r is not None:
             right = basis.first.T @ np.pad(r.numpy(), (0, basis.first.shape[0] - len(r)))
         if z is not None:
             right = right - basis.image.T @ z.numpy()
-        own = np.zeros(self._size)
-        own[self._places] = basis.rest.T @ right
-        solved = self.solver.solve(self._halo.team.sum_vector("coarse", torch.from_numpy(own)))
-        return torch.from_numpy(basis.rest @ solved.numpy()[self._places])
+        solved = self.total.solve(torch.from_numpy(basis.rest.T @ right))
+        return torch.from_numpy(basis.rest @ solved.numpy())
 
     def prolong(self, coarse: Tensor) -> Tensor:
         """The own entries of P times what `solve` gave."""
@@ -88,33 +80,17 @@ class CoarseSpace:
         return self._reduction
 
 
-def _assembled(reports: list[tuple[Array, Matrix]]) -> tuple[Matrix, list[Array]]:
-    """The upper triangle of the sum, and the places in it of each rank's vectors."""
-    shared = np.unique(np.concatenate([names for names, _ in reports]))
-    size, places, entries = len(shared), [], []
-    for names, upper in reports:
-        private = upper.shape[0] - len(names)
-        places.append(np.concatenate([np.searchsorted(shared, names), size + np.arange(private)]))
-        size += private
-        listed = upper.tocoo()
-        rows, columns = places[-1][listed.row], places[-1][listed.col]
-        entries.append((listed.data, np.minimum(rows, columns), np.maximum(rows, columns)))
-    entries.append((np.zeros(size), np.arange(size), np.arange(size)))
-    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    return sp.csr_array((values, (rows, columns)), (size, size)), places
-
-
 def _cut_basis(halo: Halo, structure: Matrix, fields: Array) -> _Cut:
     """Each owner coarsens its part of the cut, and tells the ranks that borrow from it."""
     team, on_cut = halo.team, np.zeros(structure.shape[0], bool)
-    on_cut[: halo.n_own] = halo.size <= _WHOLE_SIZE
+    on_cut[: halo.n_own] = halo.size <= WHOLE_SIZE
     for entries in halo.lent.values():
         on_cut[entries] = True
     basis, is_hub, fields = selection(on_cut), hubs_of(structure)[on_cut], fields[on_cut]
     graph = structure[np.flatnonzero(on_cut)] @ basis
     size = first_size = team.sum("cut", basis.shape[1])[0]
     limit, levels = max(_CUT_SIZE, _CUT_SHARE * halo.size / team.size), 0
-    while halo.size > _WHOLE_SIZE:
+    while halo.size > WHOLE_SIZE:
         level, coarse_fields = coarsen_cut(graph, fields, is_hub)
         coarse_size = team.sum("cut", level.shape[1])[0]
         is_surface = levels == 0 and size > _SURFACE_SHRINKAGE * coarse_size
@@ -124,10 +100,10 @@ def _cut_basis(halo: Halo, structure: Matrix, fields: Array) -> _Cut:
         is_hub = np.arange(level.shape[1]) < is_hub.sum()
         fields, size, levels = coarse_fields, coarse_size, levels + 1
     lent = team.deal("cut basis", {peer: basis[entries] for peer, entries in halo.lent.items()})
-    blocks, names = [basis[: halo.n_own]], [(team.rank << 32) + np.arange(basis.shape[1])]
+    blocks, names = [basis[: halo.n_own]], [names_on(team.rank, np.arange(basis.shape[1]))]
     for peer, rows in lent.items():
-        used = np.unique(rows.indices).astype(np.int64)
+        used = np.unique(rows.indices)
         blocks.append(rows[:, used])
-        names.append((peer << 32) + used)
+        names.append(names_on(peer, used))
     is_whole = levels == 0 and first_size == halo.size
     return _Cut(sp.block_diag(blocks, "csr"), np.concatenate(names), levels, is_whole)

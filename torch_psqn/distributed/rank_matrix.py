@@ -30,7 +30,6 @@ class RankMatrix:
         places.sort_indices()
         places.data -= 1
         self._places = places
-        self._diagonal = np.flatnonzero(_rows(places) == places.indices)
         self._plan_block()
 
     def _plan_block(self) -> None:
@@ -61,14 +60,8 @@ class RankMatrix:
     def structure(self) -> Matrix:
         return self._with(np.ones(self._places.nnz))
 
-    def share(self, values: Tensor, shift: Tensor, held: Tensor | None) -> Matrix:
-        """`shift` is added to the own diagonal. Padded variables that are `held` lose all else."""
-        entries = values.numpy(force=True)[self._places.data].astype(float, copy=False)
-        if held is not None:
-            is_held = held.numpy(force=True)
-            entries[is_held[_rows(self._places)] | is_held[self._places.indices]] = 0
-        entries[self._diagonal[: len(shift)]] += shift.numpy(force=True)
-        return self._with(entries)
+    def share(self, values: Tensor) -> Matrix:
+        return self._with(values.numpy(force=True)[self._places.data].astype(float, copy=False))
 
     def block(self, share: Matrix) -> Tensor:
         """The values on `block_pattern` of the sum of all ranks' shares."""

@@ -1,12 +1,13 @@
 """The model of the total loss, as the solver sees it on vectors that are spread over the ranks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from ..closure.variables import Variables
 from ..kernels.sparse import Pattern
+from ..linear import Cells
 from ..operators.model import Model
 from ..solver.protocols import DENSEST_MATRIX
 from .halo import Halo
@@ -27,7 +28,7 @@ class _AcrossRanks:
     def matrix(self) -> Tensor:
         raise NotImplementedError(self.__doc__)
 
-    def cells(self) -> tuple[()]:
+    def cells(self) -> Sequence[Cells]:
         return ()
 
 
@@ -86,9 +87,21 @@ class SharedModel(_AcrossRanks):
         places = torch.arange(loss.n_variables + 1, dtype=torch.int32, device=loss.device)
         return Pattern.from_rows(places, places[:-1])
 
-    def own_matrix(self) -> Tensor:
-        """A new tensor of the values on `own_pattern`."""
-        return self._own.matrix().clone() if self._uses_matrix else self._own.diagonal()
+    def own_matrix(self, shift: Tensor, held: Tensor | None) -> Tensor:
+        """Values on `own_pattern`, whose sum over the ranks is B + diag(shift).
+
+        A variable that is `held` keeps its shift alone.
+        """
+        halo, pattern = self.halo, self.own_pattern()
+        values = self._own.matrix().clone() if self._uses_matrix else self._own.diagonal().clone()
+        if held is not None:
+            padded = halo.borrow(own_of(held).to(torch.uint8)).bool()
+            local = halo.local(padded, padded.new_zeros(pattern.size))
+            values.masked_fill_(local[pattern.rows()] | local[pattern.indices], 0)
+        return values.index_add_(0, halo.own(pattern.diagonal), own_of(shift))
+
+    def cells(self) -> Sequence[Cells]:
+        return self._own.cells()
 
     def fields(self) -> Array:
         return fields_of(self._variables, self.halo.positions)

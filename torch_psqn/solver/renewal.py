@@ -15,7 +15,7 @@ from .truncated_cg import Progress, Solution
 # A factor that costs fewer of its own iterations is never reused.
 _LEAST_PATIENCE = 3
 # Multiples of the diagonal that may make a matrix without its long sums positive definite.
-_LIFTS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
+LIFTS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
 
 
 @dataclass
@@ -25,7 +25,7 @@ class _Age:
     is_due: bool = False
     spent: float = 0.0
     solves: int = 0
-    lift: int = 0  # The place in `_LIFTS` of the last that served.
+    lift: int = 0  # The place in `LIFTS` of the last that served.
 
 
 class Renewal:
@@ -92,8 +92,8 @@ class Renewal:
         if not self._model.omits_sums:
             return self._factor(values)
         places, diagonal = self._model.pattern().diagonal, system.diagonal()
-        for lift in range(max(age.lift - 1, 0), len(_LIFTS)):
-            if self._factor(values.index_add(0, places, diagonal, alpha=_LIFTS[lift])):
+        for lift in range(max(age.lift - 1, 0), len(LIFTS)):
+            if self._factor(values.index_add(0, places, diagonal, alpha=LIFTS[lift])):
                 age.lift = lift
                 return True
         return False

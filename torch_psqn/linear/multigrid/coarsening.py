@@ -89,6 +89,10 @@ def smoothed(matrix: Blocks, radius: float, tentative: Blocks, native: bool) -> 
     rows, counts = block_rows(image), np.diff(tentative.indptr)
     if np.diff(image.indptr)[counts > 0].mean() > _MOST_AGGREGATES_NEARBY:
         return tentative
-    image.data *= -4 / (3 * radius)
+    image.data *= -smoothing_weight(radius)
     image.data[counts[rows] == 0] = 0  # The sum drops blocks of zeros.
     return image + tentative
+
+
+def smoothing_weight(radius: float) -> float:
+    return 4 / (3 * radius)
