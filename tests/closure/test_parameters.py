@@ -79,8 +79,7 @@ def test_a_shared_parameter_is_one_variable():
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 def test_complex_parameters(dtype):
     z, target = leaf(2, dtype=dtype), torch.tensor([1 + 2j, -3j], dtype=dtype)
-    with pytest.warns(StructureWarning, match="complex"):
-        converge(PSQN([z]), lambda: (1j * z - target).abs().square().sum())
+    converge(PSQN([z]), lambda: (1j * z - target).abs().square().sum())
     torch.testing.assert_close(z.detach(), target / 1j)
 
 

@@ -56,7 +56,7 @@ KEPT_WHOLE = {
     "function_in_numpy": (lambda x: torch.mul(*Circle.apply(np.ones(N), x)[1:]).sum(), "Circle"),
     "sparse_maximum": (lambda x: torch.sparse.mm(LINKS, x[:, None], "amax").sum() ** 2, "sparse"),
     "second_output": (lambda x: torch.linalg.lu(x.view(6, 4)).U.square().sum(), "lu"),
-    "complex": (lambda x: torch.complex(x[1:], x[:-1]).exp().abs().sum(), "complex"),
+    "complex": (lambda x: torch.complex(x[1:], x[:-1]).acos().abs().sum(), "complex"),
     "wide_maximum": (lambda x: x.repeat(3).sin().amax(), "amax"),
     "large_matrix": (lambda x: (x[:, None] * x + torch.eye(N)).logdet(), "slogdet"),
     "moving_grid": (

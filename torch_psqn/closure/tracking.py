@@ -31,7 +31,6 @@ _EDITED = Obstacle(
     "",
     "Leave `.grad` as `backward` made it, and use `bounds` to fix variables.",
 )
-_COMPLEX = Obstacle("the parameters are complex", "", "Use real tensors for the two parts.")
 
 
 class _RecordAgainError(Exception):
@@ -172,8 +171,6 @@ class Tracker:
     def _partition(self, x: Tensor, evaluated: Evaluated, record: Record) -> Change:
         obstacle = record.blocked
         _check_precision(record)
-        if any(tensor.is_complex() for tensor in self.closure.variables.tensors):
-            obstacle = _COMPLEX
         if obstacle is None:
             split = split_afresh if hasattr(self, "loss") else self.closure.split
             with within_budget(self._memory_budget):

@@ -3,7 +3,7 @@
 import bisect
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,13 +27,14 @@ from .graph.nodes import (
     row_major,
 )
 from .graph.positions import Array
-from .graph.shaping import permute, reshape
+from .graph.shaping import permute, reshape, stack
 from .record.op_traits import traits_of
 from .record.pseudo_ops import CustomFunction, PseudoOp
 from .record.record import Call, Record, SparseValue, Value, View, leaves
 from .record.torch_internals import Op
 from .rules import rule_for
 from .rules.choices import read_by_index
+from .rules.complex import Complex, complex_rule
 from .rules.elementwise import truncate
 from .rules.registry import (
     Rule,
@@ -49,11 +50,16 @@ _log = logging.getLogger("torch_psqn")
 
 
 class Graph:
-    """The nodes of a record. `results[i]` holds the outputs of its call i."""
+    """The nodes of a record. `results[i]` holds the outputs of its call i.
+
+    The node of a complex tensor has one more axis, for the two parts of each entry.
+    """
 
     def __init__(self, record: Record) -> None:
         self.record = record
-        self.variables = Variables(sum(math.prod(view.shape) for view in record.parameters))
+        self._complex = {at for at, kept in enumerate(record.storages) if kept.dtype.is_complex}
+        parameters = [self._as_real(view) for view in record.parameters]
+        self.variables = Variables(sum(math.prod(view.shape) for view in parameters))
         self.results: list[list[Node | None]] = []
         self.constants: dict[int, Constant] = {}
         self._memory: dict[int, _Contents] = {}
@@ -62,7 +68,7 @@ class Graph:
         self._first_serials: list[int] = []
         self._watchers: list[Watcher] = []
         start = 0
-        for view in record.parameters:
+        for view in parameters:
             node = Strided(self.variables, view.shape, row_major(view.shape), start)
             self._contents(view.storage).write(view, node)
             start += node.size
@@ -101,8 +107,13 @@ class Graph:
         for position, view in enumerate(call.outputs):
             node = produced[position] if position < len(produced) else None
             if view is not None:
+                dtype = self.record.storages[view.storage].dtype
+                if isinstance(node, Complex):
+                    parts = [_fit(part, view.shape) for part in (node.real, node.imag)]
+                    node = stack(parts, -1) if dtype.is_complex else parts[0]
+                view = self._as_real(view)
                 node = Opaque(view.shape, reason) if node is None else _fit(node, view.shape)
-                if not (dtype := self.record.storages[view.storage].dtype).is_floating_point:
+                if not (dtype.is_floating_point or dtype.is_complex):
                     node = _as_discrete(node, dtype, traits_of(call.op).name)
                 if node.degree == Degree.CONSTANT:  # Else a chain of these has any depth.
                     node = derived(node)
@@ -110,26 +121,45 @@ class Graph:
                     self._contents(view.storage).write(view, node)
                 else:
                     self._fresh[view.storage] = view, node
-            results.append(node if view else None)
+                results.append(node)
+            else:
+                results.append(None)
         self.results.append(results)
 
-    def _apply_rule(self, call: Call) -> Sequence[Node | None]:
+    def _apply_rule(self, call: Call) -> Sequence[Node | Complex | None]:
         views = [view for view in call.outputs if view]
         if isinstance(call.op, CustomFunction):
             raise UnsplittableError("is a custom autograd function")
         dtype = self.record.storages[views[0].storage].dtype
-        if dtype.is_complex:
-            raise UnsplittableError("works on complex numbers")
         if 0 in views[0].shape and all(0 in view.shape for view in views):
-            return [view and expand(Literal(0), view.shape) for view in call.outputs]
-        rule = _rule_of(call.op, call.args)
+            return [view and expand(Literal(0), self._as_real(view).shape) for view in call.outputs]
+        rule: Callable[..., Any]
+        if self._complex and self._has_complex(call):
+            rule = complex_rule(traits_of(call.op).name, partial(_rule_of, call.op, call.args))
+        else:
+            rule = _rule_of(call.op, call.args)
         current_dtype.set(dtype)
-        reads: dict[View, Node] = {}
+        reads: dict[View, Any] = {}
         kwargs = call.kwargs and {k: self._operand(v, reads) for k, v in call.kwargs.items()}
         produced = rule(*[self._operand(argument, reads) for argument in call.args], **kwargs)
-        return [produced] if isinstance(produced, Node) else produced
+        return [produced] if isinstance(produced, Node | Complex) else produced
 
-    def _operand(self, argument: Any, reads: dict[View, Node]) -> Any:
+    def _has_complex(self, call: Call) -> bool:
+        used = leaves([call.args, call.outputs])
+        return any(isinstance(leaf, View) and leaf.storage in self._complex for leaf in used)
+
+    def _as_real(self, view: View) -> View:
+        if view.storage not in self._complex:
+            return view
+        stride = tuple(2 * step for step in view.stride)
+        return View(view.storage, (*view.shape, 2), (*stride, 1), 2 * view.offset)
+
+    def _operand(self, argument: Any, reads: dict[View, Any]) -> Any:
+        if isinstance(argument, View) and argument.storage in self._complex:
+            if argument not in reads:
+                pairs = self._contents(argument.storage).read(self._as_real(argument))
+                reads[argument] = Complex.unpacked(pairs)
+            return reads[argument]
         if isinstance(argument, View):
             written = self._fresh.get(argument.storage)
             if written is not None and written[0] == argument:
@@ -142,10 +172,10 @@ class Graph:
             return SparseConstant(indices.numpy(), values, argument.shape)
         if isinstance(argument, Value):
             value = self.record.values[argument.place]
+            if _is_complex(value):
+                return Complex.unpacked(self._constant(argument))
             if not isinstance(value, Tensor) or value.is_floating_point():
                 return self._constant(argument)
-            if value.is_complex():
-                raise UnsplittableError("works on complex numbers")
             return value.cpu()
         if isinstance(argument, list):
             return [self._operand(item, reads) for item in argument]
@@ -154,16 +184,15 @@ class Graph:
     def _constant(self, reference: Value) -> Node:
         value = self.record.values[reference.place]
         node = self.constants[reference.place] = Constant(compact(value))
-        return node if isinstance(value, (int, float)) else expand(node, value.shape)
+        if not isinstance(value, Tensor):
+            return node
+        return expand(node, (*value.shape, 2) if value.is_complex() else value.shape)
 
     def _contents(self, number: int) -> "_Contents":
         if number not in self._memory:
             size, dtype, initial = self.record.storages[number]
-            if dtype.is_complex:
-                before: Node = Opaque((size,), "works on complex numbers")
-            else:
-                before = self._constant(initial) if initial else _UNWRITTEN
-            self._memory[number] = _Contents(size, before)
+            before = self._constant(initial) if initial else _UNWRITTEN
+            self._memory[number] = _Contents(2 * size if dtype.is_complex else size, before)
             if number in self._fresh:
                 self._memory[number].write(*self._fresh.pop(number))
         return self._memory[number]
@@ -189,10 +218,17 @@ def _as_discrete(node: Node, dtype: torch.dtype, name: str) -> Node:
     return truncate(node) if name in ("_to_copy", "copy", "fill") else node
 
 
-def compact(value: Tensor | float) -> Tensor | float:
-    if isinstance(value, (int, float)) or 0 not in value.stride():
-        return value
-    return value[tuple(slice(None if step else 1) for step in value.stride())]
+def _is_complex(value: Tensor | complex) -> bool:
+    return value.is_complex() if isinstance(value, Tensor) else isinstance(value, complex)
+
+
+def compact(value: Tensor | complex) -> Tensor | Array | float:
+    """In real numbers, with each broadcast axis once."""
+    if not isinstance(value, Tensor):
+        return np.array([value.real, value.imag]) if isinstance(value, complex) else value
+    if 0 in value.stride():
+        value = value[tuple(slice(None if step else 1) for step in value.stride())]
+    return torch.view_as_real(value) if value.is_complex() else value
 
 
 def _fit(node: Node, shape: tuple[int, ...]) -> Node:

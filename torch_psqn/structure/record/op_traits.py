@@ -37,6 +37,7 @@ class Traits(NamedTuple):
     operands: frozenset[int | str]  # Arguments at which a Python number is data.
     index_at: int | None = None
     is_pointwise: bool = False
+    reinterprets: bool = False
     takes_integers: bool = False  # Its rule holds for integers, as numbers like any other.
     # One new tensor, or one view of the same dtype, and nothing else happens.
     is_plain: bool = False
@@ -90,6 +91,7 @@ def _traits_of_op(op: Op) -> Traits:
         operands=frozenset(operands),
         index_at=_INDEX_AT.get(name),
         is_pointwise=is_pointwise,
+        reinterprets=name in _REINTERPRETING,
         takes_integers=name in _ON_INTEGERS or (is_pointwise and not is_bitwise),
         is_plain=name in ("select", "slice")
         or (is_pointwise and not (written or is_random) and _returns_one_tensor(signature)),

@@ -167,9 +167,11 @@ class _Recorder(internals.DispatchMode):
         else:
             mark = max(map(ledger.mark_of, inputs), default=Mark.NONE)
             result = op(*args, **kwargs)
-            if not mark:
+            if not mark or (traits.reinterprets and ledger.memory_of(result)):
                 return result
             ledger.set_mark(result, mark, traits.name)
+        if traits.name == "clone" and live and (args[0].is_conj() or args[0].is_neg()):
+            ledger.vouch_for(result)  # Torch resolves a conjugate below autograd.
         if traits.name in _VERDICTS:
             self._last_verdict = result
         if isinstance(result, bool | int | float):
@@ -237,7 +239,7 @@ class _Recorder(internals.DispatchMode):
             ledger.set_mark(tensor, Mark.HELD, traits.name)
             return None
         view = ledger.adopt(tensor, differentiable)
-        if differentiable and tensor.dtype.is_floating_point:
+        if differentiable and tensor.dtype.is_floating_point and not tensor.is_neg():
             ledger.seen[id(tensor)] = tensor, view
         elif tensor.dtype == torch.bool:
             self._finder.note_origin(traits.name, args, tensor)

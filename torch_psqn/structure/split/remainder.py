@@ -66,7 +66,7 @@ class Remainder:
             kwargs = {name: _resolved(value, known) for name, value in step.kwargs.items()}
             known[step] = step.function(*_resolved(step.args, known), **kwargs)
         for output, (positions, weights) in zip(self._outputs, self._shares, strict=True):
-            flat = known[output].reshape(-1)
+            flat = _as_real(known[output]).reshape(-1)
             entries = flat[: len(weights)] if positions is None else flat[positions]
             total = total + entries.to(total.device, total.dtype) @ weights
         return total
@@ -84,8 +84,8 @@ class _Replay:
         self._parameters: list[tuple[_Step, range]] = []
         start = 0
         for view in record.parameters:
-            span = range(start, start := start + math.prod(view.shape))
             dtype = record.storages[view.storage].dtype
+            span = range(start, start := start + math.prod(view.shape) * (1 + dtype.is_complex))
             node = self._call(_parameter, self.x, span.start, span.stop, view.shape, dtype)
             self._parameters.append((node, span))
             self._write(view, node)
@@ -147,7 +147,14 @@ class _Replay:
 
 
 def _parameter(x: Tensor, start: int, stop: int, shape: Any, dtype: torch.dtype) -> Tensor:
-    return x[start:stop].view(shape).to(dtype)
+    part = x[start:stop]
+    return (
+        (torch.complex(part[::2], part[1::2]) if dtype.is_complex else part).view(shape).to(dtype)
+    )
+
+
+def _as_real(tensor: Tensor) -> Tensor:
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
 
 
 def _outputs(result: Any) -> list[Tensor]:
