@@ -22,10 +22,19 @@ def main(backend: str) -> None:
     assert is_native == (backend == "native"), f"the default back end is not {backend}"
 
     start = torch.full((100,), 2.0, dtype=torch.float64)
-    result = torch_psqn.minimize(rosenbrock, start, backend="native" if is_native else "auto")
+    result = torch_psqn.minimize(rosenbrock, start, backend=backend)
     assert result.success, result.message
     torch.testing.assert_close(result.x, torch.ones_like(start), atol=1e-5, rtol=0)
-    print(f"solved on the {backend} back end in {result.nit} iterations")
+
+    # The nearest points to (3, 4) on the unit circle.
+    aims = torch.tensor([3.0, 4.0], dtype=torch.float64).expand(50, 2)
+    circles = torch_psqn.Constraint(lambda p: p.square().sum(1), 1.0, 1.0)
+    result = torch_psqn.minimize(
+        lambda p: (p - aims).square().sum(), aims + 1, constraints=[circles], backend=backend
+    )
+    assert result.success, result.message
+    torch.testing.assert_close(result.x, aims / 5, atol=1e-6, rtol=0)
+    print(f"solved a free and a constrained problem on the {backend} back end")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 #!/bin/sh
 # Installs a wheel, an sdist and a git URL of the last commit, each into a clean venv outside the
-# checkout, and solves a problem with the native kernels. Then installs without a compiler.
+# checkout, and solves a constrained problem with the native kernels. Then installs without a
+# compiler. For Linux.
 # Usage: [PYTHON=python] [PSQN_CUDA=OFF] scripts/check_installs.sh
 set -eu
 
@@ -23,11 +24,15 @@ check() {
     rm -rf venv
 }
 
-tools/bin/pip install --quiet build
+tools/bin/pip install --quiet build auditwheel patchelf
 tools/bin/python -m build --outdir dist source >build.log 2>&1 || { cat build.log; exit 1; }
-ls dist
+PATH=$work/tools/bin:$PATH auditwheel repair --wheel-dir repaired dist/*.whl
+ls -l dist repaired
+if tools/bin/python -m zipfile --list repaired/*.whl | grep '\.libs/'; then
+    echo "The wheel bundles a library, which may clash with torch's copy." && exit 1
+fi
 
-check wheel dist/*.whl native
+check wheel repaired/*.whl native
 check sdist dist/*.tar.gz native
 check "git URL" "git+file://$work/source" native
 export CXX="$work/no-compiler"
