@@ -98,6 +98,7 @@ def draw(fields: dict[str, Tensor], path: Path) -> None:
         image = axes.imshow(field.T, origin="lower", extent=(0, 1, 0, 1), vmin=0.8, vmax=3.2)
         axes.set_title(title)
     figure.colorbar(image)
+    path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=90)
 
 
