@@ -306,6 +306,14 @@ def test_doubtful_solutions_warn():
         solve(lambda u: ((u - t) ** 2 + (u - 1) ** 2 / (2 + u.detach() ** 2)).sum())
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_one_saddle_in_a_batch_leaves_the_others_their_gradients(backend):
+    t, signs = theta(), 1 - 2 * (torch.arange(N) == 3).double()
+    with pytest.warns(RuntimeWarning, match=r"No gradient flows through x0\[3\], which"):
+        x = solve(lambda u: signs @ (u - t).square(), t, backend=backend, gatol=1)
+    assert_close(grad(x @ PROBE, t)[0], PROBE * (signs > 0))
+
+
 def test_a_failed_solve_has_no_gradient():
     t = theta()
     with warnings.catch_warnings(action="ignore"):

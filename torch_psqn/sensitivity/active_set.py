@@ -13,13 +13,15 @@ from ..constrained.program.program import Program
 from ..operators.projection import full_matrix
 from ..solver.bounds import Box
 from ..structure.graph.positions import Array
-from .optimum import Optimum, settle
+from .optimum import Optimum, newton_step, settle
 from .saddle import Saddle, SaddleMatrix
 from .shifted import Matrix, Shifted
 
 _MOST_GUESSES = 5
 # In the interior-point method's units, and ten times its tolerance.
 _SLACK = 1e-7
+# Half the digits by which a distance and its multiplier differ at that tolerance, if one is near 1.
+_CLEAR_DIGITS = 4
 
 
 class Activity(NamedTuple):
@@ -50,24 +52,26 @@ class ActiveSet:
         none = torch.zeros(0, dtype=torch.int64, device="cpu")
         self.heads, self._tails, self._owners = (p.cpu() for p in program.cones or (none,) * 3)
         self._at, self._noise, self._memory_budget = at, noise, memory_budget
+        # What the barrier adds to the Hessian's diagonal, while it stands in for bounds.
+        self._stiffness: Tensor | float = 0.0
         self._sizes = [form.size, form.n_rows, len(self.heads)]
 
     def optimum(self, *, may_move: bool) -> Optimum:
         """Guess what is active, solve for that, and amend the guess until the signs agree."""
         first_guess, start = self._guess()
         self._adopt(first_guess)
-        first = found = settle(self, self._projected(start), may_move=may_move)
-        for _ in range(_MOST_GUESSES):
+        for _ in range(_MOST_GUESSES if may_move else 0):
+            found = settle(self, self._projected(start), may_move=True)
             if found.doubt is not None:
                 break
             amended = self._amended(found.point)
             if all(map(torch.equal, amended, self.activity)):
                 return found
             self._adopt(amended)
-            found = settle(self, self._projected(start), may_move=True)
         self._adopt(first_guess)
+        self._stiffness = self._barrier()
         doubt = "it is not clear which constraints, bounds or kinks are active there"
-        return first._replace(doubt=first.doubt or doubt)
+        return settle(self, self._projected(start), may_move=False)._replace(doubt=doubt)
 
     def held(self) -> tuple[Array, Array]:
         """Masks of the program's variables that are held, and of its rows that are tight."""
@@ -85,18 +89,33 @@ class ActiveSet:
     def _guess(self) -> tuple[Activity, Tensor]:
         """On the central path, a distance times its multiplier is small. The larger one stays."""
         at, sides = self._at, self._at.primal.form.sides
-        d, z, places, signs = (part.cpu() for part in (at.primal.d, at.z, sides.at, sides.sign))
-        is_held = (z > d) & (torch.arange(len(d), device="cpu") < sides.n_bounds)
-        at_low, at_high = self._low == self._high, torch.zeros_like(self._low, dtype=torch.bool)
-        at_low[places[is_held & (signs > 0)]] = True
-        at_high[places[is_held & (signs < 0)]] = True
         ends = [sides.n_bounds, len(self.heads), len(self._tails)]
-        (_, d_head, d_tail), (_, z_head, z_tail) = d.split(ends), z.split(ends)
+        d, d_head, d_tail = at.primal.d.cpu().split(ends)
+        z, z_head, z_tail = at.z.cpu().split(ends)
         d_length, z_length = self._lengths(d_tail), self._lengths(z_tail)
         at_apex = z_head - z_length > d_head + d_length
         on_surface = ~at_apex & (z_head + z_length > d_head - d_length)
         point = torch.cat([at.primal.w.cpu(), at.multipliers.cpu(), z_head / d_head])
+        at_low, at_high = self._low == self._high, torch.zeros_like(self._low, dtype=torch.bool)
+        places, signs = (part[: len(d)].cpu() for part in (sides.at, sides.sign))
+        is_held = z > d
+        if ((z / d).log10().abs() < _CLEAR_DIGITS).any():
+            # Tapia's indicator, which needs no units: Newton's step takes an active distance to 0.
+            self._adopt(Activity(at_low, at_high, at_apex, on_surface))
+            self._stiffness = self._barrier()
+            start = self._projected(point)
+            step = newton_step(self, self.matrix(start), self.residual(start), 1e-13)[1]
+            is_held, self._stiffness = signs * step[places] < -d / 2, 0.0
+        at_low[places[is_held & (signs > 0)]] = True
+        at_high[places[is_held & (signs < 0)]] = True
         return Activity(at_low, at_high & ~at_low, at_apex, on_surface), point
+
+    def _barrier(self) -> Tensor:
+        at, sides = self._at, self._at.primal.form.sides
+        places, curvatures = (
+            part[: sides.n_bounds].cpu() for part in (sides.at, at.z / at.primal.d)
+        )
+        return torch.zeros_like(self._low).index_add_(0, places, curvatures)
 
     def _amended(self, point: Tensor) -> Activity:
         w, _, of_cones = point.split(self._sizes)
@@ -159,7 +178,7 @@ class ActiveSet:
         slopes = _finite(form.slopes(there).jacobian)
         jacobian = _sparse(slopes, form.rows, form.columns, (form.n_rows, len(w)))
         diagonal, rows = self._cones(w, of_cones)
-        hessian = hessian + sp.diags_array(diagonal.numpy())
+        hessian = hessian + sp.diags_array((diagonal + self._stiffness).numpy())
         return SaddleMatrix(hessian, sp.vstack([jacobian, rows]), self.free, self._noise)
 
     def shifted(self, matrix: Matrix, shift: float) -> Shifted:

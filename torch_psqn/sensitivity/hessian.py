@@ -121,7 +121,7 @@ class Hessian:
         if self.low_rank is not None:
             rows, core = self.low_rank
             sizes += self._tensor((rows * (core @ rows)).sum(0)).abs()
-        is_curved = sizes > 0
+        is_curved = sizes > torch.finfo(self.dtype).tiny ** 0.5
         typical = torch.where(is_curved, sizes, 1).log().sum() / is_curved.sum().clamp_min(1)
         return torch.where(is_curved, sizes, typical.exp())
 

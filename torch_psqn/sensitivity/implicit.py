@@ -83,6 +83,8 @@ def adjoint_at(optimum: Optimum, embedding: Embedding | None, variables: Variabl
     def adjoint(gradient: Tensor) -> Tensor:
         v = torch.zeros_like(optimum.point)
         v[:size] = gradient.to(v.device)
+        if optimum.left_out is not None:
+            v.masked_fill_(optimum.left_out, 0)
         w = solve(v) if v.isfinite().all() else v * torch.nan
         held = w if system.free.all() else v - system.product(w)
         if embedding is None:

@@ -18,10 +18,12 @@ from ..elements.whole import WholeElement, by_autograd
 from ..run.run import Run
 from ..solver.bounds import Box
 from .graphs import Scalar
+from .hessian import Hessian
 from .implicit import Embedding, Solution, adjoint_at, without_adjoint
 from .lagrangian import Lagrangian
 from .mixed import gradient_with_graph
 from .optimum import Optimum, Stationarity, settle
+from .parts import at_no_minimum
 from .shifted import irregular
 
 _HOPELESS = ("non_finite", "unbounded", "infeasible")
@@ -35,7 +37,7 @@ def differentiable_solution(
     x, function = solver.point.x, start.of_flat(loss)
     with torch.enable_grad():
         if status in _HOPELESS:
-            return Solution.apply(x.detach().requires_grad_(), x, without_adjoint(status))
+            return Solution.apply(function(x.detach().requires_grad_()), x, without_adjoint(status))
         box = box_of(start.limits(bounds, keep_graph=True) or [], start.variables)
     embedding, is_comparable = None, True
     if isinstance(solver, ConstrainedMinimiser):
@@ -68,8 +70,16 @@ def _stationary(function: Scalar, box: Box | None, run: Run) -> tuple[Optimum, T
         gradient = loss.gradient(x)
         free, pushes_down = ~box.is_held(x, -gradient), gradient >= 0
         box = Box(*(widened(side.detach()) for side in box))
-    conditions = Stationarity(loss, box, free, run.options.memory_budget)
-    optimum = settle(conditions, widened(x), may_move=run.stop.status == "converged")
+    budget, may_move = run.options.memory_budget, run.stop.status == "converged"
+    optimum = settle(Stationarity(loss, box, free, budget), widened(x), may_move=may_move)
+    hessian = optimum.system.matrix
+    assert isinstance(hessian, Hessian)
+    if optimum.is_damped and (failed := at_no_minimum(hessian, free, budget)) is not None:
+        # The shift that these need would spoil the gradients of all the others.
+        rest = Stationarity(loss, box, free & ~failed, budget)
+        optimum = settle(rest, widened(x), may_move=may_move)._replace(left_out=failed)
+        names = run.closure.variables.names_of(failed.nonzero()[:, 0].tolist())
+        warn(f"No gradient flows through {names}, which are at no minimum.", RuntimeWarning)
     return optimum, free, pushes_down
 
 

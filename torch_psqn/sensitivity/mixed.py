@@ -50,7 +50,7 @@ def gradient_with_graph(function: Scalar, point: Tensor, is_hessian: Callable[..
 def _is_sound(gradient: Tensor, leaf: Tensor, is_hessian: Callable[..., bool]) -> bool:
     probe = irregular(leaf)
     try:
-        (image,) = torch.autograd.grad(gradient, leaf, probe, True, materialize_grads=True)
+        (image,) = torch.autograd.grad(gradient @ probe, leaf, None, True, materialize_grads=True)
     except RuntimeError:
         return False
     return is_hessian(probe, image)

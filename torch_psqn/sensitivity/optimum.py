@@ -55,12 +55,14 @@ class Optimum(NamedTuple):
     """`doubt` says why `point` may not be a regular minimum.
 
     `change` is the Hessian's relative change on the way there from the solver's point.
+    `left_out` marks variables that pass no gradient.
     """
 
     point: Tensor
     system: Shifted
     doubt: str | None
     change: float = 0.0
+    left_out: Tensor | None = None
 
     @property
     def is_damped(self) -> bool:
@@ -88,10 +90,11 @@ def settle(conditions: Conditions, start: Tensor, *, may_move: bool) -> Optimum:
             break
         if is_round_off or slope > last_slope / 2:
             damping = 0
-        system, step = _newton_step(conditions, matrix, residual, max(least, min(damping, most)))
+        system, step = newton_step(conditions, matrix, residual, max(least, min(damping, most)))
         if is_round_off:  # No gradient is left to blame for a larger shift.
             least = system.shift
-        if least > math.sqrt(matrix.noise) or not conditions.allows(point := point + step):
+        is_saddle = least > math.sqrt(matrix.noise) or system.shift > 1
+        if is_saddle or not conditions.allows(point := point + step):
             break
         # Far from the origin, rounding the variables alone moves a symmetry's eigenvalue.
         jitter = rounding * point * system.free if is_round_off else 0
@@ -102,7 +105,7 @@ def settle(conditions: Conditions, start: Tensor, *, may_move: bool) -> Optimum:
             return Optimum(point, system, None, float(change.norm() / rounding.norm()))
         if is_round_off:
             least *= 100
-    system = _newton_step(conditions, first, conditions.residual(start), _least_shift(first))[0]
+    system = newton_step(conditions, first, conditions.residual(start), _least_shift(first))[0]
     return Optimum(start, system, _doubt(system))
 
 
@@ -111,7 +114,7 @@ def _least_shift(matrix: Matrix) -> float:
     return max(FLAT * matrix.noise, 1e-13)
 
 
-def _newton_step(
+def newton_step(
     conditions: Conditions, matrix: Matrix, residual: Tensor, least: float
 ) -> tuple[Shifted, Tensor]:
     for shift in shifts(least):

@@ -60,8 +60,10 @@ class Saddle(Shifted):
         self.matrix, self.free, self.shift = matrix, matrix.free, shift
         scaled, units = matrix.equilibrated
         free, signs = self.free.numpy(), np.where(np.arange(len(units)) < matrix.n_variables, 1, -1)
-        self.units, self.lift = torch.from_numpy(units), torch.from_numpy(shift * signs * units**2)
-        diagonal = signs * np.where(free, max(shift, _REGULARISATION), 1)
+        # Only a stiff penalty on the rows makes up for the Hessian's negative curvature.
+        shifts = np.where(signs > 0, shift, min(shift, _REGULARISATION))
+        self.units, self.lift = torch.from_numpy(units), torch.from_numpy(shifts * signs * units**2)
+        diagonal = signs * np.where(free, shifts.clip(_REGULARISATION), 1)
         pattern, values = upper_triangle(scaled + sp.diags_array(diagonal))
         self._factor = indefinite_factor(pattern, native, budget)
         if not self._factor.factor(values) or self._factor.negative_pivots() != (signs < 0).sum():

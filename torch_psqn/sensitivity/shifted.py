@@ -27,10 +27,10 @@ class IndefiniteError(Exception):
 
 
 def shifts(least: float, growth: float = 100) -> Iterator[float]:
-    """Ends far above the row sums of any matrix with a unit diagonal that we would meet."""
-    while least < 1e12:
+    """Beyond 1 they are squared: a tiny diagonal may stand beside entries of any size."""
+    while least < 1e150:
         yield least
-        least *= growth
+        least *= max(growth, least)
 
 
 def irregular(like: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ class Shifted(ABC):
 
     def follow(self, matrix: Matrix, shift: float) -> bool:
         """Take another matrix and shift with the same factor, if no curvature changes much."""
-        lift = self.lift * (shift / self.shift)
+        lift = self.lift.sign() * self.lift.abs().minimum(shift * self.units**2)
 
         def change(v: Tensor) -> Tensor:
             v = v * self.free

@@ -105,7 +105,7 @@ def _jacobian(leaf: Tensor, outputs: Tensor, *, by_rows: bool) -> Tensor:
     if not by_rows and len(leaf) < len(outputs):
         weights = torch.zeros_like(outputs, requires_grad=True)
         try:
-            (image,) = pull_back(outputs, leaf, weights, create_graph=True)
+            (image,) = pull_back(outputs @ weights, leaf, create_graph=True)
             return widened(torch.stack([pull_back(entry, weights)[0] for entry in image], 1))
         except RuntimeError:  # An op has no second derivative.
             pass

@@ -19,6 +19,8 @@ class Factor(Protocol):
 
     def negative_pivots(self) -> int: ...
 
+    def pivots(self) -> Tensor: ...
+
     def solve(self, r: Tensor) -> Tensor: ...
 
 
@@ -55,6 +57,9 @@ class _SuperLu:
 
     def negative_pivots(self) -> int:
         return int((self._lu.U.diagonal() < 0).sum())
+
+    def pivots(self) -> Tensor:
+        return torch.from_numpy(self._lu.U.diagonal()[self._lu.perm_c])
 
     def solve(self, r: Tensor) -> Tensor:
         return torch.from_numpy(self._lu.solve(r.numpy()))
