@@ -15,8 +15,9 @@ _FINGERPRINTS = {
     "manhattan": 366561.17,
     "garage": 2029.21998,
     "sphere": 49364.3835,
+    "cubicle": 177269.046,
 }
-NAMES = tuple(_FINGERPRINTS)
+NAMES = tuple(name for name in _FINGERPRINTS if name != "cubicle")  # Those of the race.
 
 
 def load(name: str, data: Path) -> Workload:

@@ -25,6 +25,8 @@ import torch
 from race_solvers import PYTORCH_MINIMIZE, SOLVERS, psqn_in_a_loop
 from workloads import GENERATED, Workload
 
+from torch_psqn.closure.reuse import shelf
+
 RESULTS = Path(__file__).resolve().parent / "results" / "race.json"
 Times = dict[str, float]
 
@@ -40,6 +42,7 @@ def seconds(solver: str, work: Workload, cap: float) -> float:
         raise _OutOfTime
 
     signal.signal(signal.SIGALRM, time_out)
+    shelf.clear()  # Or a repeat would not trace.
     start = time.perf_counter()
     try:
         signal.setitimer(signal.ITIMER_REAL, cap)
@@ -67,7 +70,7 @@ def available(solvers: list[str], names: list[str]) -> list[str]:
     obstacles: dict[str, str | None] = {}
     if not importlib.util.find_spec("torchmin"):
         obstacles = dict.fromkeys(PYTORCH_MINIMIZE, "it needs pytorch-minimize")
-    if "ceres" in solvers and race_ceres.SCENES.keys() & names:
+    if "ceres" in solvers and race_ceres.FILES.keys() & names:
         obstacles["ceres"] = race_ceres.build()
     for solver in solvers:
         if obstacles.get(solver):
@@ -169,9 +172,9 @@ def main() -> None:
     results = {}
     for name, work in workloads.items():
         runs = {solver: partial(seconds, solver, work, cap) for solver in in_python}
-        if "ceres" in solvers and name in race_ceres.SCENES:
-            scene = data / race_ceres.SCENES[name]
-            runs["ceres"] = partial(race_ceres.seconds, scene, work.target, cap)
+        if "ceres" in solvers and name in race_ceres.FILES:
+            file = data / race_ceres.FILES[name]
+            runs["ceres"] = partial(race_ceres.seconds, file, work.target, cap)
         results[name] = {solver: median_of(run, arguments.repeats) for solver, run in runs.items()}
         print_row(name, results[name], cap)
         save(results, cap, arguments.output)

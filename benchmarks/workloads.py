@@ -267,4 +267,5 @@ def from_files(data: Path) -> dict[str, Callable[[], Workload]]:
         "manhattan": lambda: pose_graph_2d(data / "g2o/manhattan.g2o", near(6431.39138722)),
         "garage": lambda: pose_graph_3d(data / "g2o/parking-garage.g2o", near(1.26252442777)),
         "sphere": lambda: pose_graph_3d(data / "g2o/sphere2500.g2o", near(1687.00581428)),
+        "cubicle": lambda: pose_graph_3d(data / "g2o/cubicle.g2o", near(717.1263, 1e-4)),
     }
