@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from sample_matrices import (
     F64,
@@ -16,7 +17,13 @@ from sample_matrices import (
 
 from torch_psqn.kernels import backend
 from torch_psqn.kernels.sparse import SymmetricMatrix
-from torch_psqn.linear import BlockJacobi, Jacobi, factorisation
+from torch_psqn.linear import (
+    BlockJacobi,
+    Jacobi,
+    factorisation,
+    in_mixed_precision,
+    mixed_precision,
+)
 
 # Each matrix, with the factorisation that suits it.
 CASES = {
@@ -109,3 +116,25 @@ def test_jacobi_divides_by_the_diagonal():
     jacobi = Jacobi(pattern, F64)
     assert jacobi.factor(values)
     assert_solves(jacobi, np.diag(matrix.diagonal()))
+
+
+@needs_kernels
+@pytest.mark.parametrize("case", ["regular", "out of range", "many null vectors", "indefinite"])
+def test_float32_serves_only_where_it_can(case, monkeypatch):
+    monkeypatch.setattr(mixed_precision, "_LEAST_ENTRIES", 0)
+    matrix = lattice(2, 30, 30)
+    if case == "many null vectors":
+        matrix = scipy.sparse.kron(matrix, np.ones((2, 2)) + 1e-9 * np.eye(2), "csr")
+    matrix = matrix * (1e-50 if case == "out of range" else 1)
+    pattern, values = split(matrix)
+    factors = in_mixed_precision(factorisation(pattern, F64, True, PLENTY), pattern, F64)
+    if case == "indefinite":
+        assert not factors.factor(values.index_fill(0, torch.tensor(1), 1e3))
+    assert factors.factor(values)
+    assert factors.is_rough == (case in ("regular", "indefinite"))
+    if factors.is_rough:
+        x = 1e-60 * torch.linspace(1, 2, pattern.size, dtype=F64)
+        assert torch.allclose(factors.solve(torch.tensor(matrix @ x.numpy())), x, 1e-3, 0)
+        factors.sharpen()
+        assert factors.factor(values)
+    assert_solves(factors, matrix)

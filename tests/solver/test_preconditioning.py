@@ -1,15 +1,20 @@
 """What the linear solver chooses, and what it can prove."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
 import scipy.sparse
 import torch
+import torch.nn.functional as F
 
 from torch_psqn import minimize
 from torch_psqn.kernels.sparse import Pattern, SymmetricMatrix
+from torch_psqn.linear import factorisation
 from torch_psqn.solver.preconditioning import Preconditioning
+from torch_psqn.solver.renewal import Renewal
 from torch_psqn.solver.system import System
+from torch_psqn.solver.truncated_cg import truncated_cg
 
 F64 = torch.float64
 
@@ -83,3 +88,42 @@ def test_auto_leaves_jacobi_if_its_quick_solves_miss_most_of_the_gain():
         if (last := linear.solve(system, rough + 1e-3, torch.inf, 0.1)).decrease > first.decrease:
             break
     assert linear.name != "jacobi" and last.decrease > 100 * first.decrease
+
+
+def grid_of_rotations(layout, width):
+    """Unit vectors on a grid, each a given turn from its neighbours. Only directions count."""
+    generator = torch.Generator().manual_seed(0)
+    truth = F.normalize(
+        torch.eye(width, dtype=F64)[0] + torch.randn(12, 12, width, generator=generator) / 9, dim=2
+    )
+    start = F.normalize(truth + torch.randn(truth.shape, generator=generator) / 4, dim=2)
+
+    def loss(x):
+        units = F.normalize(x[..., -width:], dim=2)
+        pulled = units + x[..., :1] if layout == "in a pose" else units
+        misfits = [(pulled - truth).diff(dim=axis).square().sum() for axis in (0, 1)]
+        return sum(misfits) + (units - truth).square().sum() + x[..., :-width].square().sum()
+
+    return loss, F.pad(start, (int(layout == "in a pose"), 0), value=0.1)
+
+
+@pytest.mark.parametrize("width", [3, 4])
+@pytest.mark.parametrize("layout", ["alone", "in a pose"])
+def test_a_step_is_at_right_angles_to_a_normalised_vector(layout, width):
+    loss, start = grid_of_rotations(layout, width)
+    with pytest.warns(RuntimeWarning, match="max_iter"):
+        step = (minimize(loss, start, max_iter=1).x - start)[..., -width:]
+    assert (step * start[..., -width:]).sum(2).abs().max() < 1e-4 * step.abs().max()
+
+
+def test_an_old_factor_that_keeps_failing_is_tried_ever_more_rarely():
+    system = string(400, 2.5)
+    exact = factorisation(system.model.pattern(), F64, False, 2**30)
+    exact.cost = 5 * (1 + exact.solve_cost)
+    renewal, generator = Renewal(system.model, exact), torch.Generator().manual_seed(0)
+    iterations = []
+    for _ in range(16):
+        shifted = system._replace(shift=(9 * torch.randn(400, generator=generator)).double().exp())
+        run = partial(truncated_cg, shifted.product, system.scaling.x, tolerance=1e-6)
+        iterations.append(renewal.solve(run, shifted).iterations)
+    assert [at for at, count in enumerate(iterations) if count > 1] == [1, 3, 7, 15]

@@ -98,6 +98,10 @@ class SymmetricMatrix:
 
     def set(self, values: Tensor) -> None:
         """Copy in the values of the upper triangle."""
+        self.borrow(values.clone(memory_format=torch.contiguous_format))
+
+    def borrow(self, values: Tensor) -> None:
+        """Take contiguous values that will not change while they are in use."""
         if values.shape != (self._nnz,):
             raise ValueError(f"values must have the shape [{self._nnz}], not {list(values.shape)}")
         self._storage.set(values.detach())
@@ -113,15 +117,17 @@ class _UpperTriangle:
         kernels, threads = backend.load("sparse"), torch.get_num_threads()
         self._plan = kernels.SymmetricProduct(pattern.indptr, pattern.indices, threads)
         self._size = pattern.size
-        self._values = torch.zeros(pattern.nnz, dtype=dtype, device="cpu")
+        self._values = torch.zeros(1, dtype=dtype, device="cpu").expand(pattern.nnz)
         self._scratch = self._values.new_empty(self._plan.scratch_size)
 
     def set(self, values: Tensor) -> None:
-        self._values.copy_(values)
+        self._values = values.to(self._values)
 
     def multiply(self, v: Tensor) -> Tensor:
         product, threads = self._values.new_empty(self._size), torch.get_num_threads()
-        self._plan.multiply(self._values, v.contiguous(), product, self._scratch, threads)
+        self._plan.multiply(
+            self._values.contiguous(), v.contiguous(), product, self._scratch, threads
+        )
         return product
 
 

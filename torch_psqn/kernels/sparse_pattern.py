@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,9 @@ from . import backend
 
 Block = tuple[Tensor, Tensor]
 _T = TypeVar("_T")
+# Of an element's entries. A planar pose needs 1.6; components that do not couple would need 2.
+_MOST_PADDING = 1.75
+_WIDEST_PADDED = 64
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,40 @@ def symmetric_pattern(
             raise ValueError("index must have the shape [k, N], and pairs [p, 2]")
     device = blocks[0][0].device if blocks else torch.device("cpu")
     return (_native_pattern if native else _torch_pattern)(size, blocks, device)
+
+
+def in_whole_nodes(size: int, index: Tensor, pairs: Tensor) -> Tensor:
+    """A block's pairs, followed by those that would make its matrix a grid of full blocks.
+
+    A pose's x and y may not couple, but with a few stored zeros they are ordered as one node.
+    """
+    width = len(index)
+    if width > _WIDEST_PADDED or len(pairs) in (0, width * (width + 1) // 2):
+        return pairs
+    is_paired = np.zeros((width, width), bool)
+    is_paired[tuple(pairs.numpy(force=True).T)] = True
+    nodes = _nodes_of_slots(size, index.numpy(force=True))
+    together = nodes[:, None] == nodes
+    is_whole = np.triu(together @ (is_paired | is_paired.T) @ together)
+    if is_whole.sum() > _MOST_PADDING * len(pairs):
+        return pairs
+    return torch.cat([pairs, torch.from_numpy(np.argwhere(is_whole & ~is_paired)).to(pairs)])
+
+
+def _nodes_of_slots(size: int, index: Any) -> Any:
+    """A label for each slot. Those of a node hold consecutive variables, which no element parts."""
+    nodes, sample = np.arange(len(index)), index[:, index.shape[1] // 2]
+    starts, links = np.ones(len(index), bool), []
+    for a, b in sorted(np.argwhere(sample[:, None] + 1 == sample), key=lambda it: sample[it[0]]):
+        if starts[b] and np.array_equal(np.minimum(index[a] + 1, size), index[b]):
+            starts[b] = False
+            links.append((a, b))
+    is_start = np.zeros(size + 1, bool)
+    is_start[index[starts]], is_start[size] = True, False
+    for a, b in links:
+        if not is_start[index[b]].any():
+            nodes[b] = nodes[a]
+    return nodes
 
 
 def variable_runs(pattern: Pattern, max_width: int, native: bool) -> Tensor:

@@ -3,6 +3,7 @@
 from .block_jacobi import BlockJacobi
 from .choice import factorisation, invertible, ordering_cost
 from .jacobi import Jacobi
+from .mixed_precision import MixedPrecision, in_mixed_precision
 from .multigrid import Cells, Multigrid, multigrid_bytes, multigrid_costs
 from .preconditioner import Invertible, Preconditioner
 
@@ -11,9 +12,11 @@ __all__ = [
     "Cells",
     "Invertible",
     "Jacobi",
+    "MixedPrecision",
     "Multigrid",
     "Preconditioner",
     "factorisation",
+    "in_mixed_precision",
     "invertible",
     "multigrid_bytes",
     "multigrid_costs",

@@ -40,9 +40,13 @@ class SparseLdlt:
         entries, rows = plan.lower_size, plan.row_count
         work = 1.5 * entries + 25 * rows + 10 * plan.block_count + plan.multiply_adds / 30
         solve_work = 0.6 * entries + 2 * rows + 8 * pattern.size
+        self.entries: int = entries
         self.name = "sparse-ldlt"
         self.cost = in_iterations(20_000 + work, pattern)
         self.solve_cost = in_iterations(10_000 + solve_work, pattern)
+
+    def in_float32(self) -> "SparseLdlt":
+        return SparseLdlt(self._pattern, torch.float32, self._plan, self._definite)
 
     def factor(self, values: Tensor) -> bool:
         plan, threads = self._plan, torch.get_num_threads()

@@ -1,5 +1,6 @@
 """Element matrices summed into one sparse matrix over z, whose pattern never changes."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..elements.interface import Assembler, Curvature, Elements
 from ..elements.split_loss import SplitLoss
 from ..kernels.sparse import Pattern, SymmetricMatrix, symmetric_pattern
+from ..kernels.sparse_pattern import in_whole_nodes
 from .dense import DenseOperator
 
 
@@ -24,7 +26,10 @@ class Assembly:
             blocks.append((index.T.contiguous(), pairs.T.contiguous()))
 
         def analyse() -> tuple[Pattern, list[Tensor], dict[tuple[int, Curvature], Assembler]]:
-            return *symmetric_pattern(loss.size, blocks, loss.native), {}
+            whole = [(index, in_whole_nodes(loss.size, index, pairs)) for index, pairs in blocks]
+            pattern, slots = symmetric_pattern(loss.size, whole, loss.native)
+            used = [some[: len(pairs)] for some, (_, pairs) in zip(slots, blocks, strict=True)]
+            return pattern, used, {}
 
         is_lasting = not dense and list(groups) == loss.groups
         analysis = loss.remember("assembly", analyse) if is_lasting else analyse()
@@ -61,7 +66,9 @@ class Assembly:
         diagonal = self.pattern.diagonal
         values.index_add_(0, diagonal, values.index_select(0, diagonal))
         # Curvature may be infinite where the loss is fine, as for x ** 1.5 at 0.
-        self._matrix.set(self.values.nan_to_num_(0, 0, 0))
+        if not (values.is_cpu and math.isfinite(self.values.sum())):
+            self.values.nan_to_num_(0, 0, 0)
+        self._matrix.borrow(self.values)
 
     def multiply(self, v: Tensor) -> Tensor:
         return self._matrix.multiply(v)

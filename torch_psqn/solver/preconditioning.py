@@ -17,6 +17,7 @@ from ..linear import (
     Multigrid,
     Preconditioner,
     factorisation,
+    in_mixed_precision,
     multigrid_bytes,
     multigrid_costs,
     ordering_cost,
@@ -107,7 +108,7 @@ class Preconditioning:
         self._take_what_is_certain(system.scaling.x)
         if self._held is None or not self._held.can_tell:
             return None
-        return self._held.is_exact_for(system) or self._held.renew(system)
+        return self._held.is_exact_for(system) or self._held.renew_exactly(system)
 
     def is_exact_for(self, system: System) -> bool:
         return self._held is not None and self._held.is_exact_for(system)
@@ -234,7 +235,8 @@ class Preconditioning:
     def _factorisation(self, like: Tensor) -> Preconditioner | None:
         if not self._exact:
             pattern = self._model.pattern()
-            self._exact = [factorisation(pattern, like.dtype, self._native, self._memory_budget)]
+            exact = factorisation(pattern, like.dtype, self._native, self._memory_budget)
+            self._exact = [exact and in_mixed_precision(exact, pattern, like.dtype)]
         return self._exact[0]
 
     def _make(self, name: str, like: Tensor) -> Renewal:
@@ -260,7 +262,9 @@ class Preconditioning:
             self._account.held = "cholesky" if self._choice == "auto" else self._choice
         if self._account.held is not None:
             self._held = self._make(self._account.held, like)
-            self._held.load_state_dict(state, like)
+            # Another release may store other zeros, and then the factor is made anew.
+            if (values := state["factored"]) is None or len(values) == self._model.pattern().nnz:
+                self._held.load_state_dict(state, like)
 
 
 def _jacobi(system: System) -> Operator:

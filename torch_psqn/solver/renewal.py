@@ -7,13 +7,17 @@ from typing import Any
 
 from torch import Tensor
 
-from ..linear import BlockJacobi, Multigrid, Preconditioner
+from ..linear import BlockJacobi, MixedPrecision, Multigrid, Preconditioner
+from .normalised import stiffened
 from .protocols import Curvature
 from .system import System
 from .truncated_cg import Progress, Solution
 
 # A factor that costs fewer of its own iterations is never reused.
 _LEAST_PATIENCE = 3
+# With more iterations than this, a fresh factor in float32 has lost what it saved.
+_MOST_ROUGH_ITERATIONS = 4
+_LONGEST_PAUSE = 8
 # Multiples of the diagonal that may make a matrix without its long sums positive definite.
 LIFTS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
 
@@ -26,6 +30,8 @@ class _Age:
     spent: float = 0.0
     solves: int = 0
     lift: int = 0  # The place in `LIFTS` of the last that served.
+    pause: int = 0  # Renewals to make before an old factor is tried again, as the last try failed.
+    waited: int = 0
 
 
 class Renewal:
@@ -42,11 +48,15 @@ class Renewal:
 
     @property
     def can_tell(self) -> bool:
-        """Whether `renew` succeeds on definite systems alone."""
+        """Whether `renew_exactly` succeeds on definite systems alone."""
         return self._is_exact and self._model.has_exact_matrix
 
     def is_exact_for(self, system: System) -> bool:
-        return self.can_tell and self._is_made_for(system)
+        return self.can_tell and not self._is_rough and self._is_made_for(system)
+
+    @property
+    def _is_rough(self) -> bool:
+        return isinstance(self.strong, MixedPrecision) and self.strong.is_rough
 
     def _is_made_for(self, system: System) -> bool:
         if self._factored is None or self._source is None:
@@ -66,22 +76,44 @@ class Renewal:
     ) -> Solution:
         """It is "abandoned" if even a renewed preconditioner would cost more than `allowance`."""
         run, wasted = self.preconditioned(run, system), 0
-        per_iteration, is_fresh = 1 + self.strong.solve_cost, self._is_made_for(system)
-        patience = self.strong.cost / per_iteration
-        if self.is_ready and not (is_fresh or self._age.is_due) and patience >= _LEAST_PATIENCE:
-            # CG needs about the root of the condition number in iterations.
-            solution = run(has_patience=lambda it: max(it.iterations, it.misfit**0.5) < patience)
-            if solution.ending != "abandoned":
-                self._account(solution.iterations * per_iteration)
-                return solution
-            wasted = solution.iterations
-        if not (is_fresh or self.renew(system)):
-            return Solution(0 * system.scaling.x, 0.0, wasted, "indefinite")
-        is_affordable = partial(is_within, allowance / per_iteration)
-        solution = run(expect_exact=self._is_exact, has_patience=is_affordable)
-        if not is_fresh:
-            self._account(solution.iterations * per_iteration)
-        return solution._replace(iterations=wasted + solution.iterations)
+        if not self._is_made_for(system):
+            if (old := self._solve_with_the_old(run)) is not None:
+                if old.ending != "abandoned":
+                    return old
+                wasted = old.iterations
+            if not self.renew(system):
+                return Solution(0 * system.scaling.x, 0.0, wasted, "indefinite")
+        if self._is_rough:
+            solution = run(
+                has_patience=lambda it: it.iterations < _MOST_ROUGH_ITERATIONS, expect_exact=True
+            )
+            if solution.ending == "solved":
+                return self._accounted(solution, wasted)
+            wasted += solution.iterations
+            if not self.renew_exactly(system):
+                return Solution(0 * system.scaling.x, 0.0, wasted, "indefinite")
+        is_affordable = partial(is_within, allowance / (1 + self.strong.solve_cost))
+        return self._accounted(run(expect_exact=self._is_exact, has_patience=is_affordable), wasted)
+
+    def _solve_with_the_old(self, run: partial[Solution]) -> Solution | None:
+        """None if that is not worth a try. Each try that fails doubles the next pause."""
+        age, patience = self._age, self.strong.cost / (1 + self.strong.solve_cost)
+        age.waited += 1
+        if not self.is_ready or age.is_due or patience < _LEAST_PATIENCE or age.waited <= age.pause:
+            return None
+        # CG needs about the root of the condition number in iterations.
+        solution = run(has_patience=lambda it: max(it.iterations, it.misfit**0.5) < patience)
+        if solution.ending != "abandoned":
+            age.pause = 0
+            return self._accounted(solution, 0)
+        if age.solves <= 1:
+            age.waited, age.pause = 0, min(2 * age.pause + 1, _LONGEST_PAUSE)
+        return solution
+
+    def renew_exactly(self, system: System) -> bool:
+        if isinstance(self.strong, MixedPrecision):
+            self.strong.sharpen()
+        return self.renew(system)
 
     def renew(self, system: System) -> bool:
         """Without its long sums a matrix proves nothing of B, so lift it and let CG judge."""
@@ -89,6 +121,8 @@ class Renewal:
         if isinstance(self.strong, Multigrid):
             self.strong.locate(self._model.cells(), system.scaling.x)
         values, age = system.matrix(), self._age
+        if self._is_rough:
+            values = stiffened(values, self._model, system.scaling.x)
         if not self._model.omits_sums:
             return self._factor(values)
         places, diagonal = self._model.pattern().diagonal, system.diagonal()
@@ -105,23 +139,27 @@ class Renewal:
         self._age.spent, self._age.solves, self._age.is_due = self.strong.cost, 0, False
         return self.is_ready
 
-    def _account(self, cost: float) -> None:
+    def _accounted(self, solution: Solution, wasted: int) -> Solution:
         """An ageing factor is best renewed once a solve costs more than the average so far."""
-        age = self._age
+        age, cost = self._age, solution.iterations * (1 + self.strong.solve_cost)
         age.spent += cost
         age.solves += 1
         age.is_due = cost > age.spent / age.solves
+        return solution._replace(iterations=wasted + solution.iterations)
 
     def state_dict(self) -> dict[str, Any]:
         positions = self.strong.positions if isinstance(self.strong, Multigrid) else None
-        return {"ledger": asdict(self._age), "factored": self._factored, "positions": positions}
+        state = {"ledger": asdict(self._age), "factored": self._factored, "positions": positions}
+        return {**state, "is_rough": self._is_rough}
 
     def load_state_dict(self, state: dict[str, Any], like: Tensor) -> None:
         if isinstance(self.strong, Multigrid) and state.get("positions") is not None:
             self.strong.positions = state["positions"].cpu()
+        if isinstance(self.strong, MixedPrecision) and not state.get("is_rough"):
+            self.strong.sharpen()
         if state["factored"] is not None:
             self._factor(state["factored"].to(like.device))
-        self._age = _Age(**{name: state["ledger"][name] for name in vars(self._age)})
+        self._age = _Age(**{k: v for k, v in state["ledger"].items() if k in vars(self._age)})
 
 
 def is_within(allowance: float, progress: Progress) -> bool:

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .normalised import evened
 from .protocols import Curvature
 
 # A variable is flat if its own curvature would send it this many times its size.
@@ -48,7 +49,7 @@ class Scaling:
             squares = self.x.square().clamp_min_(1)
             logs = (diagonal * squares).log_().nan_to_num_(torch.nan, torch.nan, torch.nan)
             floor = floor.maximum(_SOFTEST * logs.nanmean().exp().nan_to_num() / squares)
-        return _positive(floor.nan_to_num_(0, 0))
+        return evened(_positive(floor.nan_to_num_(0, 0)), self._model, self.x)
 
     @cached_property
     def _diagonal(self) -> tuple[Tensor, Tensor]:
