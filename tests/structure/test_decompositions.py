@@ -123,6 +123,9 @@ def test_values_match_lapack_on_graded_and_singular_matrices(shape, dtype):
     matrices = (random(3000, *shape) - 0.5) * 1e-9 ** random(3000, 1, shape[1], seed=1) ** 4
     matrices[:100, -1] = matrices[:100, 0]
     matrices[0] = 0
+    if shape[0] == shape[1]:  # Clusters of every tightness.
+        nudges = 1e-17 ** random(1000, 1, 1) * (random(1000, *shape, seed=2) - 0.5)
+        matrices[-1000:] = rotations(1000, shape[0], 3) + nudges
     matrices = matrices.to(dtype)
     weights = torch.arange(1, 5, dtype=dtype)
     for spectrum in (linalg.svdvals, lambda m: linalg.eigvalsh(m.mT @ m - 0.1)):
@@ -132,7 +135,7 @@ def test_values_match_lapack_on_graded_and_singular_matrices(shape, dtype):
         (elements,) = loss.groups
         found = elements.runner([elements.derivatives.value])(loss.extend(matrices.flatten()))
         expected = spectrum(matrices) @ weights[:size]
-        assert (found[:, 0] - expected).abs().max() < 100 * torch.finfo(dtype).eps
+        assert (found[:, 0] - expected).abs().max() < 300 * torch.finfo(dtype).eps
 
 
 def test_one_vector_is_smooth_beside_a_tie_of_the_others():

@@ -175,8 +175,8 @@ class SplitLoss:
         return head if matrix is None else head + matrix.multiply_transposed(sums)
 
     def autograd_is_sound(self) -> Tensor | bool:
-        """By variable. Near repeated values, its slopes of singular vectors are noise."""
-        doubted = [e.index for e in self.groups if e.is_symbolic and e.group.reads_vectors]
+        """By variable. Near repeated values, its slopes of a decomposition are arbitrary."""
+        doubted = [e.index for e in self.groups if e.is_symbolic and e.group.has_calls]
         if not doubted:
             return True
         marks = self._zero.new_zeros(self.size + 1)

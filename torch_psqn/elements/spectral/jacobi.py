@@ -4,11 +4,12 @@ from functools import reduce
 from itertools import combinations
 from typing import NamedTuple
 
-from .scalars import Matrix, Scalar, dot, identity, transposed
+from .deflation import deflating_basis
+from .scalars import Matrix, Scalar, dot, identity, product, transposed
 
-# By the matrix's size. Convergence is quadratic: these leave only round-off on a million random,
-# graded and clustered matrices, as tests/structure/test_decompositions.py checks on fewer.
-_SWEEPS = {1: 0, 2: 2, 3: 5, 4: 6}
+# The rotations, by the matrix's size. Convergence is quadratic, and six sweeps leave only round-off
+# on the graded and singular matrices of tests/structure/test_decompositions.py. Size 3 is deflated.
+_PIVOTS = {1: [], 2: [(0, 1)], 3: [(1, 2)], 4: list(combinations(range(4), 2)) * 6}
 
 
 class Factors(NamedTuple):
@@ -23,7 +24,11 @@ def eigendecomposition(symmetric: Matrix, eps: float) -> Factors:
     a, scale = _normalised(symmetric)
     size = len(a)
     vectors = identity(size, scale)
-    for p, q in _pivots(size):
+    if size == 3:
+        vectors = deflating_basis(a, eps)
+        images = product(vectors, a)
+        a = [[dot(images[min(i, j)], vectors[max(i, j)]) for j in range(3)] for i in range(3)]
+    for p, q in _PIVOTS[size]:
         cosine, sine, tangent = _rotation(a[p][p], a[q][q], a[p][q], eps)
         shift = tangent * a[p][q]
         a[p][p], a[q][q] = a[p][p] - shift, a[q][q] + shift
@@ -42,7 +47,10 @@ def singular_value_decomposition(tall: Matrix, eps: float) -> Factors:
     columns, scale = _normalised(transposed(tall))
     height, width = len(tall), len(columns)
     right = identity(width, scale)
-    for p, q in _pivots(width):
+    if width == 3:
+        right = deflating_basis(product(columns, transposed(columns)), eps)
+        columns = product(right, columns)
+    for p, q in _PIVOTS[width]:
         u, v = columns[p], columns[q]
         cosine, sine, _ = _rotation(dot(u, u), dot(v, v), dot(u, v), eps)
         _turn_rows(columns, p, q, cosine, sine)
@@ -62,10 +70,6 @@ def singular_value_decomposition(tall: Matrix, eps: float) -> Factors:
         left[k] = [entry * sign for entry in left[k]]
     values = [(-row[0]).apply("sqrt") * scale for row in ordered]
     return Factors(transposed(left), values, transposed([row[1 + height :] for row in ordered]))
-
-
-def _pivots(size: int) -> list[tuple[int, int]]:
-    return list(combinations(range(size), 2)) * _SWEEPS[size]
 
 
 def _normalised(matrix: Matrix) -> tuple[Matrix, Scalar]:
