@@ -40,7 +40,7 @@ def with_kinks(u):
     seen = torch.arange(len(u), dtype=u.dtype, device=u.device).div(5).sin().view(-1, 2)
 
     def loss(x):
-        return (x - seen).square().sum() + x.diff(dim=0).norm(dim=1).sum() + x.abs().sum() / 4
+        return (x - seen).square().sum() + x.diff(dim=0).abs().sum() + x.relu().sum() / 4
 
     return loss, seen.clone(), {}
 
