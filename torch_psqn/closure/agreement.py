@@ -7,16 +7,20 @@ from torch import Tensor
 
 from ..devices import widest_float
 from ..elements.split_loss import SplitLoss
-from ..elements.whole import Evaluated
-from ..structure.record.record import Reading
+from ..elements.whole import Evaluated, WholeElement, by_autograd
+from ..structure.graph.positions import Run
+from ..structure.graph.pullback import Share
+from ..structure.record.record import Reading, Record
+from ..structure.split.remainder import Remainder
 from .calling import Closure
 
 
 class Agreement:
-    def __init__(self, loss: SplitLoss, x: Tensor, evaluated: Evaluated, closure: Closure) -> None:
-        assert loss.structure is not None
+    def __init__(
+        self, loss: SplitLoss, record: Record, x: Tensor, evaluated: Evaluated, closure: Closure
+    ) -> None:
         self._loss, self._x, self._evaluated, self._closure = loss, x, evaluated, closure
-        self._record = record = loss.structure.record
+        self._record = record
         dtypes = {storage.dtype for storage in record.storages}
         self._eps = max(torch.finfo(d).eps for d in dtypes if d.is_floating_point or d.is_complex)
 
@@ -67,6 +71,16 @@ class Agreement:
             ahead, behind = (self._loss.gradient(nudged(self._x, s * eps)) for s in (300, -300))
             allowed += 10 * float((ahead - behind).nan_to_num().abs().max())
         return error <= allowed
+
+
+def replay_of(record: Record, x: Tensor) -> SplitLoss | None:
+    """The recorded ops as one element, if the last of them gives the loss."""
+    if not record.calls or list(record.calls[-1].outputs) != record.roots:
+        return None
+    replay = Remainder(record, [(len(record.calls) - 1, 0)])
+    replay.load(record, [Share(Run(0, 0, 1), 1.0)], x.device)
+    variables = torch.arange(len(x), device=x.device)
+    return SplitLoss(WholeElement(by_autograd(replay), variables), x, False)
 
 
 def nudged(x: Tensor, size: float) -> Tensor:

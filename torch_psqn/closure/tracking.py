@@ -1,6 +1,8 @@
 """Keep a partition in step with a closure that may change between calls."""
 
 import logging
+import math
+import time
 from dataclasses import replace
 from enum import IntEnum
 
@@ -13,8 +15,9 @@ from ..elements.whole import Evaluated, WholeElement
 from ..operators.backend_choice import resolve
 from ..options import DEFAULT_MEMORY_BUDGET
 from ..structure.graph.budget import within_budget
+from ..structure.record.deadline import OutOfTimeError, until
 from ..structure.record.record import Obstacle, Reading, Record
-from .agreement import Agreement, nudged
+from .agreement import Agreement, nudged, replay_of
 from .calling import NO_DEPENDENCE, Closure, LossError, Recorded
 from .reuse import split_afresh
 from .succession import take_over
@@ -31,6 +34,8 @@ _EDITED = Obstacle(
     "",
     "Leave `.grad` as `backward` made it, and use `bounds` to fix variables.",
 )
+# A partition that takes less is never cut short, as it soon pays for itself.
+_LEAST_SECONDS = 0.25
 
 
 class _RecordAgainError(Exception):
@@ -73,6 +78,8 @@ class Tracker:
         # It rests on what should hold elsewhere, but only a look at the closure there can tell.
         self.has_assumptions = self.has_guards = False
         self._is_confirming = self._is_wary = False
+        # A partition is cut short then. The next one is not, so that short steps get somewhere.
+        self.deadline, self._was_cut = math.inf, False
         self.is_constant = self._has_mismatched = False
         # All that stood in the way of the last partition. The warning names the first.
         self.obstacles: list[Obstacle] = []
@@ -120,7 +127,10 @@ class Tracker:
         self.has_detached_parts = is_split and record.detached
         self.has_assumptions = is_split and (record.has_functions or record.has_gates)
         self.has_guards = is_split and record.has_guards
-        self.is_constant, self._record = is_constant, None if is_constant else record
+        self.is_constant, self._record = (
+            is_constant,
+            None if is_constant or self._was_cut else record,
+        )
         self.closure.plan = replace(self.closure.plan, candidates=record.candidates)
         return change
 
@@ -170,11 +180,13 @@ class Tracker:
 
     def _partition(self, x: Tensor, evaluated: Evaluated, record: Record) -> Change:
         obstacle = record.blocked
+        self._was_cut &= obstacle is None
         _check_precision(record)
         if obstacle is None:
-            split = split_afresh if hasattr(self, "loss") else self.closure.split
-            with within_budget(self._memory_budget):
-                loss = split(record, x, self._native)
+            if self._is_misread(x, evaluated, record) and self._tries_again(record):
+                raise _RecordAgainError
+            if (loss := self._split_in_time(record, x)) is None:
+                return self._keep_whole(x, evaluated)
             structure = loss.structure
             assert structure is not None
             is_heir = self.is_local and take_over(self.loss, loss)
@@ -192,13 +204,37 @@ class Tracker:
                 return Change.STRUCTURE
             elif self._tries_again(record):
                 raise _RecordAgainError
+        change = self._keep_whole(x, evaluated)
+        self._warn([obstacle or record.leaked or _MISMATCH])
+        return change
+
+    def _is_misread(self, x: Tensor, evaluated: Evaluated, record: Record) -> bool:
+        """A replay tells, for far less than a partition, if forward ops give another gradient."""
+        closure = self.closure
+        if not record.has_functions or closure.plan.reading != Reading.FORWARD:
+            return False
+        if closure.variables.has_tangent_gradients or (loss := replay_of(record, x)) is None:
+            return False
+        return not Agreement(loss, record, x, evaluated, closure).holds(in_gradient=True)
+
+    def _split_in_time(self, record: Record, x: Tensor) -> SplitLoss | None:
+        split = split_afresh if hasattr(self, "loss") else self.closure.split
+        deadline = max(self.deadline, time.perf_counter() + _LEAST_SECONDS)
+        try:
+            with until(math.inf if self._was_cut else deadline), within_budget(self._memory_budget):
+                self._was_cut = False
+                return split(record, x, self._native)
+        except OutOfTimeError:
+            self._was_cut = True
+            return None
+
+    def _keep_whole(self, x: Tensor, evaluated: Evaluated) -> Change:
         was_whole = hasattr(self, "loss") and self.loss.structure is None and not self.is_constant
         if not was_whole:
             whole = WholeElement(self.closure.evaluate, torch.arange(len(x), device=x.device))
             self.loss = SplitLoss(whole, x, self._native)
         assert self.loss.whole is not None
         self.loss.whole.remember(x, evaluated)
-        self._warn([obstacle or record.leaked or _MISMATCH])
         return Change.VALUES if was_whole else Change.STRUCTURE
 
     def _tries_again(self, record: Record) -> bool:
@@ -217,7 +253,9 @@ class Tracker:
         return True
 
     def _agrees(self, loss: SplitLoss, x: Tensor, evaluated: Evaluated, in_gradient: bool) -> bool:
-        return Agreement(loss, x, evaluated, self.closure).holds(in_gradient=in_gradient)
+        assert loss.structure is not None
+        agreement = Agreement(loss, loss.structure.record, x, evaluated, self.closure)
+        return agreement.holds(in_gradient=in_gradient)
 
     def _leak_comes_back(self, loss: SplitLoss, x: Tensor) -> bool:
         """Tell a value that is only logged, and deserves no warning, from one that is used."""

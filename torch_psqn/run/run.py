@@ -94,6 +94,8 @@ class Run:
     def begin(self, box: Box | None, options: Options, *, must_be_finite: bool) -> None:
         """Follow the closure as it is now, and go on from where the variables are."""
         self._budgets, self._began = options, time.perf_counter()
+        seconds = options.max_time if self.team is None and not self.constraints else None
+        self.objective.tracker.deadline = math.inf if seconds is None else self._began + seconds
         # These two are not the solver's business, and may differ between processes.
         self.options = options = replace(options, progress=False, max_time=None)
         x = self.closure.variables.read()

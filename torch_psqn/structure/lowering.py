@@ -28,6 +28,7 @@ from .graph.nodes import (
 )
 from .graph.positions import Array
 from .graph.shaping import permute, reshape, stack
+from .record.deadline import check_deadline
 from .record.op_traits import traits_of
 from .record.pseudo_ops import CustomFunction, PseudoOp
 from .record.record import Call, Record, SparseValue, Value, View, leaves
@@ -74,6 +75,7 @@ class Graph:
             start += node.size
         with collecting_watchers(self._watchers):
             for call in record.calls:
+                check_deadline()
                 self._lower(call)
         self.roots = [self._operand(view, {}) for view in record.roots]
         self._fresh.clear()

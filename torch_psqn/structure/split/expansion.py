@@ -38,6 +38,7 @@ from ..graph.positions import (
     scaled,
 )
 from ..graph.program import Program
+from ..record.deadline import check_deadline
 from .internal_variables import LONGEST_WRITTEN_OUT, InternalVariables
 
 # A longer affine sum is cheaper as an internal variable than as a variable per addend.
@@ -128,6 +129,7 @@ class Expander:
                     reason = f"needs over {MAX_REQUESTS} operations per element"
                     raise UnsplittableError(reason, node)
                 else:
+                    check_deadline()
                     needs = list(map(self._keyed, outcome.needs))
                     plans[key] = [needed for needed, _ in needs], outcome
                     pending += needs[::-1]
