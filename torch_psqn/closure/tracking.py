@@ -193,7 +193,8 @@ class Tracker:
             if is_heir and self._agrees(self.loss, x, evaluated, record.has_functions):
                 return Change.VALUES
             obstacles = [*record.local, *structure.obstacles]
-            if obstacles and not structure.groups and structure.remainder is not None:
+            is_whole = not structure.groups and structure.remainder is not None
+            if obstacles and is_whole and not structure.leaves_only_extrema:
                 obstacle = obstacles[0]  # Nothing split, so the closure itself is the quickest.
             elif self._agrees(loss, x, evaluated, in_gradient=True):
                 if record.leaked and not obstacles and self._leak_comes_back(loss, x):

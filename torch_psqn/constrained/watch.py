@@ -10,9 +10,9 @@ from ..solver.protocols import Stop
 from ..structure.graph.positions import as_array
 from ..structure.graph.program import Formula
 from ..structure.graph.pullback import pull_back
-from .program.kinks import Origins, components_of, has_bare_kink, kink_of, loss_seeds
+from .program.kinks import Origins, components_of, has_bare_kink, is_liftable, kink_of, loss_seeds
 
-_NORMS, _CORNERS = ("root", "sqrt", "power"), ("abs", "max", "min", "select")
+_NORMS, _CORNERS = ("root", "sqrt", "power"), ("abs", "max", "min", "select", "div")
 # A norm is heading for its kink once it is this share of what it was, or of the mean of its like.
 _SHRUNK, _TINY = 1e-3, 1e-8
 _ITERATIONS_BETWEEN_LOOKS = 4
@@ -40,9 +40,10 @@ class KinkWatch:
         """None unless the loss has a convex kink with a positive weight, and all of it splits."""
         loss = objective.tracker.loss
         structure = loss.structure
-        if structure is None or loss.whole is not None or objective.is_renewed:
+        if structure is None or objective.is_renewed or not is_liftable(structure):
             return None
-        if not any(_terms_among(e.group.formula, _NORMS + _CORNERS) for e in loss.groups):
+        suspects = (_terms_among(e.group.formula, _NORMS + _CORNERS) for e in loss.groups)
+        if loss.whole is None and not any(suspects):
             return None
         origins, kinds, others = Origins([structure.graph]), set(), []
         for node, share in pull_back(loss_seeds(structure.graph)).terms:

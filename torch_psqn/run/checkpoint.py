@@ -132,7 +132,7 @@ def resume(run: Run, parameters: list[Tensor]) -> None:
         if not isinstance(solver, ConstrainedMinimiser) and not saved["solver"]["has_rows"]:
             run.take_interior_point(solver.point, solver.box, saved["solver"]["reach"])
         if isinstance(run.solver, ConstrainedMinimiser):
-            run.solver.resume(saved["solver"], Point(*saved["point"]), old.tolerances)
+            run.solver.load_state_dict(saved["solver"])
     elif not isinstance(solver, ConstrainedMinimiser):
         point, box, device = solver.point, solver.box, solver.point.x.device
         x, value, magnitude, gradient = saved["point"]

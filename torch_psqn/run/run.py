@@ -123,7 +123,7 @@ class Run:
         solver, was_intact, self._completed = self.solver, self.is_intact, None
         if isinstance(solver, ConstrainedMinimiser) and (self.constraints or not is_new_model):
             solver.follow(point, box, options.tolerances, is_changed=True)
-        elif solver is None or is_new_model:
+        elif solver is None or is_new_model or (may_differ and self._watch_kinks()):
             self._choose_solver(point, box)
         else:
             # What stalled a run may be gone with no trace in the value or the gradient.
@@ -145,12 +145,16 @@ class Run:
             self._look(self.objective.as_given(point).x, must_be_finite=False)
         return self.started.stop
 
-    def _choose_solver(self, point: Point, box: Box | None) -> None:
-        options, self.solver, self._kinks = self.options, None, None
+    def _watch_kinks(self) -> bool:
+        """Whether the loss, as it is now, has kinks that call for the interior-point method."""
         is_flat = self.team is None and not self.closure.variables.placed
-        if not self.constraints and is_flat and options.method not in UNSTRUCTURED:
-            self._kinks = KinkWatch.of(self.objective)
-        is_due = self.constraints or (self._kinks is not None and self._kinks.is_due)
+        may_lift = is_flat and self.options.method not in UNSTRUCTURED
+        self._kinks = KinkWatch.of(self.objective) if may_lift else None
+        return self._kinks is not None and self._kinks.is_due
+
+    def _choose_solver(self, point: Point, box: Box | None) -> None:
+        options, self.solver = self.options, None
+        is_due = self.constraints or self._watch_kinks()
         if not (is_due and self.take_interior_point(point, box, "plain")):
             solver = solver_for(self.objective, options)
             solver.follow(point, box, options.tolerances, is_changed=True)

@@ -47,6 +47,8 @@ class ActiveKink(NamedTuple):
 def active_part(lifted: Lifted, is_held: Array, is_tight: Array) -> ActiveKink | None:
     """The masks are over the program's variables and its rows."""
     node, kink, arguments, branch = lifted.node, lifted.kink, lifted.arguments, None
+    if kink.kind.startswith("largest") or not isinstance(node, nodes.Pointwise):
+        raise NotImplementedError("differentiable=True cannot follow a maximum over many entries.")
     is_active = np.logical_and.reduce([is_held[part] for part in lifted.variables])
     if kink.kind == "max":
         branch = min(kink.pieces, key=lambda piece: piece.degree != Degree.CONSTANT)

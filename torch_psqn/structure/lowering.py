@@ -62,6 +62,7 @@ class Graph:
         parameters = [self._as_real(view) for view in record.parameters]
         self.variables = Variables(sum(math.prod(view.shape) for view in parameters))
         self.results: list[list[Node | None]] = []
+        self.first_operands: dict[int, Node] = {}
         self.constants: dict[int, Constant] = {}
         self._memory: dict[int, _Contents] = {}
         # Storages written just once. Most never need their layout worked out.
@@ -143,7 +144,10 @@ class Graph:
         current_dtype.set(dtype)
         reads: dict[View, Any] = {}
         kwargs = call.kwargs and {k: self._operand(v, reads) for k, v in call.kwargs.items()}
-        produced = rule(*[self._operand(argument, reads) for argument in call.args], **kwargs)
+        operands = [self._operand(argument, reads) for argument in call.args]
+        if operands and isinstance(operands[0], Node):
+            self.first_operands[len(self.results)] = operands[0]
+        produced = rule(*operands, **kwargs)
         return [produced] if isinstance(produced, Node | Complex) else produced
 
     def _has_complex(self, call: Call) -> bool:

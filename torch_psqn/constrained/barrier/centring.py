@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import torch
 
-from .iterate import Aim, Iterate, Newton, largest
+from .iterate import Aim, Iterate, Newton
 
 # IPOPT's adaptive_mu_kkterror_red_iters and _red_fact, and adaptive_mu_monotone_init_factor.
 _REFERENCES, _PROGRESS, _HELD_SHARE = 4, 0.9999, 0.8
@@ -19,6 +19,7 @@ _SOLVED, _FACTOR, _POWER = 10.0, 0.2, 1.5
 @dataclass
 class Centring:
     mu: float
+    most: float
     is_free: bool = True
     errors: list[float] = field(default_factory=list)
 
@@ -28,12 +29,12 @@ class Centring:
         if not sides.count:
             self.mu, self.is_free = 0.0, False
             return False
-        error = at.dual_error / _dual_scale(at) + at.primal_error + at.mean_gap
+        error = at.error
         has_progressed = len(self.errors) < _REFERENCES or error <= _PROGRESS * max(self.errors)
         if self.is_free and not has_progressed:
             self.hold(at, least)
             return True
-        if not self.is_free and not (is_stuck or self._is_solved(at)):
+        if not self.is_free and not (is_stuck or at.off_path(self.mu) <= _SOLVED * self.mu):
             return False
         if has_progressed:
             self.is_free, self.errors = True, [*self.errors, error][-_REFERENCES:]
@@ -43,7 +44,7 @@ class Centring:
         return self.mu != before
 
     def hold(self, at: Iterate, least: float) -> None:
-        self.is_free, self.mu = False, max(least, _HELD_SHARE * at.mean_gap)
+        self.is_free, self.mu = False, max(least, min(_HELD_SHARE * at.mean_gap, self.most))
 
     def aim(self, newton: Newton, least: float) -> Aim:
         """With Mehrotra's correction if μ is free."""
@@ -52,17 +53,8 @@ class Centring:
             return Aim(self.mu)
         sides, d, probe = at.primal.form.sides, at.primal.d, newton.towards(None)
         primal, dual = min(1, sides.reach(d, probe.of_d)), min(1, sides.reach(at.z, probe.of_z))
+        if sides.cones is not None:
+            primal = dual = min(primal, dual)
         gap = torch.add(d, probe.of_d, alpha=primal) @ torch.add(at.z, probe.of_z, alpha=dual)
-        self.mu = max(least, min(float(gap) / at.gap, 1) ** 3 * at.mean_gap)
+        self.mu = max(least, min(min(float(gap) / at.gap, 1) ** 3 * at.mean_gap, self.most))
         return Aim(self.mu, newton.scaling.second_order(probe.of_d, probe.of_z))
-
-    def _is_solved(self, at: Iterate) -> bool:
-        n, scale = at.primal.form.sides.n_bounds, _dual_scale(at)
-        off_centre = max(largest(at.primal.d[:n] * at.z[:n] - self.mu), at.mean_gap - self.mu)
-        return max(at.dual_error / scale, at.primal_error, off_centre / scale) <= _SOLVED * self.mu
-
-
-def _dual_scale(at: Iterate) -> float:
-    """Large multipliers excuse a large residual: equation 6 of Wächter and Biegler."""
-    total = float(at.multipliers.abs().sum() + at.z.abs().sum())
-    return max(1, total / max(len(at.multipliers) + len(at.z), 1) / 100)

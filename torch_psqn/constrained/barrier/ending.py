@@ -17,6 +17,8 @@ _ZERO_LOSS = 1e-4
 # Round-off in a sum, in units of the round-off of its terms.
 _NOISE = 16
 _RUNAWAY = 1e15
+# Where a multiplier and its distance both vanish, each is only the root of the gap.
+_UNDECIDED = 100
 
 
 class Precision(NamedTuple):
@@ -38,10 +40,17 @@ class Ending:
     first_size: float
     first_magnitude: float
     close_iterations: int = 0
+    # Shrinks while the gap is small enough, and yet a side is neither active nor inactive.
+    gap_share: float = 0.1
 
     def least_mu(self, at: Iterate, precision: Precision, tolerances: Tolerances) -> float:
         tolerance = _tolerance(precision) if tolerances.uses_default_test else precision.eps
-        return 0.1 * tolerance * self._loss_size(at.primal) / max(at.primal.form.sides.count, 1)
+        return (
+            self.gap_share
+            * tolerance
+            * self._loss_size(at.primal)
+            / max(at.primal.form.sides.count, 1)
+        )
 
     def test(
         self, at: Iterate, offer: float, precision: Precision, tolerances: Tolerances
@@ -85,7 +94,18 @@ class Ending:
         if bool((beyond > precision.tight * form.scales.rows).any()):
             return math.inf
         gap = at.gap + float(beyond @ at.multipliers.abs())
-        return max(residual / slope, gap / size, min(offer / size, _LOOSER * _tolerance(precision)))
+        error = max(
+            residual / slope, gap / size, min(offer / size, _LOOSER * _tolerance(precision))
+        )
+        unit = min(1.0, form.scales.loss)
+        length = max(float(gradient.norm()), slope) / unit
+        undecided = float(projected_gradient(at, unit).norm()) / length / _UNDECIDED
+        if undecided > error and not is_stuck:
+            self.gap_share = max(self.gap_share / 100, 1e-7)
+        if (cones := form.sides.cones) is not None and not is_stuck:
+            # Off the central path, a cone's point is only as accurate as the root of the gap.
+            error = max(error, cones.misalignment(primal.d, at.z) / _UNDECIDED)
+        return max(error, undecided)
 
     def _loss_size(self, primal: Primal) -> float:
         unit = min(1.0, primal.form.scales.loss, self.first_magnitude or 1.0)
@@ -110,19 +130,24 @@ class Ending:
         return None
 
 
-def projected_gradient(at: Iterate) -> Tensor:
-    """Of the Lagrangian, in the user's units. A side holds an entry back if it is close enough."""
+def projected_gradient(at: Iterate, unit: float | None = None) -> Tensor:
+    """Of the Lagrangian, by default in the user's units. A side close by holds an entry back."""
     form, w = at.primal.form, at.primal.w
-    gradient = at.gradient / form.scales.loss
+    gradient = at.gradient
     if form.sides.cones is not None:
         in_cones = form.sides.at[form.sides.n_bounds :]
-        gradient[in_cones] = (at.residual[in_cones].abs() + at.mean_gap) / form.scales.loss
-    return gradient.clamp_(w - form.box.high, w - form.box.low)
+        gradient = gradient.index_copy(0, in_cones, at.residual[in_cones].abs() + at.mean_gap)
+    return (gradient / (unit or form.scales.loss)).clamp_(w - form.box.high, w - form.box.low)
 
 
 def beyond_noise(primal: Primal, eps: float) -> Tensor:
     noise = _NOISE * eps * primal.form.row_sizes(primal.w, primal.slopes.jacobian)
     return (primal.values.rows.abs() - noise).clamp_min_(0)
+
+
+def is_tight(primal: Primal, precision: Precision) -> bool:
+    allowed = precision.tight * primal.form.scales.rows
+    return bool(torch.all(beyond_noise(primal, precision.eps) <= allowed))
 
 
 def is_feasible(primal: Primal, precision: Precision) -> bool:

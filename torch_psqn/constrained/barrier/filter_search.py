@@ -15,7 +15,6 @@ class Accepted(NamedTuple):
     primal: Primal
     direction: Direction
     length: float
-    trials: int
 
 
 class FilterSearch:
@@ -32,11 +31,11 @@ class FilterSearch:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         (self._largest, self._small), self.entries = state["limits"], list(state["entries"])
 
-    def allows(self, point: Primal, mu: float) -> bool:
+    def _allows(self, point: Primal, mu: float) -> bool:
         theta, phi = point.violation, _phi(point, mu) - self._noise(point, mu)
         return theta <= self._largest and all(theta < t or phi < p for t, p in self.entries)
 
-    def forbid(self, point: Primal, mu: float) -> None:
+    def _forbid(self, point: Primal, mu: float) -> None:
         theta = point.violation
         self.entries.append(((1 - _GAMMA_THETA) * theta, _phi(point, mu) - _GAMMA_PHI * theta))
 
@@ -48,11 +47,13 @@ class FilterSearch:
         sides, theta = start.form.sides, start.violation
         slope = float(start.slopes.gradient @ direction.step - mu * (start.push @ direction.of_d))
         length, trials = min(1, tau * sides.reach(start.d, direction.of_d)), 0
+        if sides.cones is not None:  # Unequal steps would turn a cone's two points apart.
+            length = min(length, tau * sides.reach(newton.at.z, direction.of_z))
         shortest = max(self._shortest(theta, slope), _SHORTEST)
         while trials < most and (length >= shortest or not trials):
             trial, trials = start.moved(direction.step, direction.of_d, length), trials + 1
             if self._accepts(start, trial, mu, slope, length):
-                return Accepted(trial, direction, length, trials)
+                return Accepted(trial, direction, length)
             if trials == 1 and trial.is_finite and trial.violation >= theta:
                 residuals, reach, last = start.values.rows, length, math.inf
                 for _ in range(int(min(_MOST_CORRECTIONS, most - 1))):
@@ -61,7 +62,7 @@ class FilterSearch:
                     reach = min(1, tau * sides.reach(start.d, corrected.of_d))
                     trial = start.moved(corrected.step, corrected.of_d, reach)
                     if self._accepts(start, trial, mu, slope, length):
-                        return Accepted(trial, corrected, reach, 1)
+                        return Accepted(trial, corrected, reach)
                     most -= 1
                     if not trial.violation <= _CORRECTION_GAIN * last:
                         break
@@ -71,7 +72,7 @@ class FilterSearch:
     def _accepts(
         self, start: Primal, trial: Primal, mu: float, slope: float, length: float
     ) -> bool:
-        if not (trial.is_finite and self.allows(trial, mu)):
+        if not (trial.is_finite and self._allows(trial, mu)):
             return False
         theta, rise = start.violation, _phi(trial, mu) - _phi(start, mu) - self._noise(start, mu)
         is_descent = slope < 0 and length * _power(-slope, _POWER_PHI) > _power(theta, _POWER_THETA)
@@ -86,7 +87,7 @@ class FilterSearch:
         if rise > 1e5 * max(10, abs(_phi(start, mu))) or not trial.has_finite_slopes:
             return False
         if not is_armijo:
-            self.forbid(start, mu)
+            self._forbid(start, mu)
         return True
 
     def _shortest(self, theta: float, slope: float) -> float:

@@ -1,14 +1,14 @@
 """The iterations: Wächter and Biegler's filter method (2006), which is IPOPT's."""
 
-from dataclasses import asdict
+import math
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ...solver.protocols import Report, Stop, Tolerances
 from .centring import Centring
-from .ending import Ending, Precision, beyond_noise, is_feasible, projected_gradient
+from .ending import Ending, Precision, is_feasible, is_tight, projected_gradient
 from .filter_search import Accepted, FilterSearch
 from .inertia import shifted_factor
 from .iterate import Aim, Direction, Iterate, Newton, Primal, largest
@@ -16,19 +16,42 @@ from .kkt import Kkt
 from .restoration import Restoration
 from .sides import Scaling
 from .standard_form import nudged
+from .starting import FIRST_MU, estimated_multipliers
 
-# IPOPT's mu_init, tau_min, kappa_sigma and constr_mult_init_max.
-FIRST_MU, _LEAST_TAU, _SPREAD, _LARGEST_ESTIMATE = 0.1, 0.99, 1e10, 1e3
-# Restoration ends at the first share of the violation; at the second if it has become slow.
-_RESTORED, _RESTORED_SLOWLY = 0.1, 0.9
+# IPOPT's tau_min, kappa_sigma and mu_max_fact.
+_LEAST_TAU, _SPREAD, _MU_GROWTH = 0.99, 1e10, 1e3
+# Restoration ends at the first share of the violation, or at the second once it is slow. It must
+# also reach the third share of where it last ended, so that the two phases cannot cycle.
+_RESTORED, _RESTORED_SLOWLY, _RESTORED_AGAIN = 0.1, 0.9, 0.5
+# So many steps in a row below this length, at an infeasible point, are jammed against the sides.
+_JAMMED_STEPS, _JAMMED_LENGTH = 8, 3e-3
 # A saddle, such as a start that is symmetric, is left by a nudge of this size, at most so often.
 _NUDGE, _MOST_NUDGES = 1e-2, 3
+# Multipliers this much above the gradient are held against those of least squares.
+_WILD = 1e6
+# A search that fails at a feasible point is tried again with ever larger shifts, so often.
 _MOST_FAILURES = 6
-INFEASIBLE = Stop("infeasible", "")
+# No search takes more evaluations than this.
+_LONGEST_SEARCH = 60
+_REJECTED = Report(0.0, False, 0)
+
+
+@dataclass
+class _Tally:
+    last_shift: float = 0.0
+    restored_to: float = math.inf
+    nudges: int = 0
+    failures: int = 0
+    tiny_steps: int = 0
+    short_steps: int = 0
+    has_relented: bool = False
 
 
 class InteriorPoint:
-    """`at` is the last iterate of the main phase, and `primal` the last of either."""
+    """`at` is the last iterate of the main phase, and `primal` the last of either.
+
+    A stop that says "infeasible" has no message, as the rows have no names here.
+    """
 
     def __init__(
         self, at: Iterate, mu: float, kkt: Kkt, precision: Precision, tolerances: Tolerances
@@ -37,12 +60,11 @@ class InteriorPoint:
         primal = at.primal
         self._form = primal.form
         self._search = FilterSearch(primal.violation, precision.eps)
-        self._centring = Centring(mu)
+        self._centring = Centring(mu, _MU_GROWTH * max(at.mean_gap, FIRST_MU))
         first_norm = float(primal.slopes.gradient.norm()) / self._form.scales.loss
-        self.ending = Ending(first_norm, max(1, largest(primal.w)), primal.values.magnitude)
+        self._ending = Ending(first_norm, max(1, largest(primal.w)), primal.values.magnitude)
         self._restoration: Restoration | None = None
-        self._last_shift = 0.0
-        self._nudges = self._failures = self._tiny_steps = 0
+        self._tally = _Tally()
         self.stop: Stop | None = None
 
     @property
@@ -56,130 +78,168 @@ class InteriorPoint:
     def iterate(self, evaluations: float) -> Report:
         if self._restoration is not None:
             return self._restore(self._restoration, evaluations)
-        at, form, kkt, centring = self.at, self._form, self.kkt, self._centring
-        primal = at.primal
-        least_mu = self.ending.least_mu(at, self.precision, self.tolerances)
-        if centring.update(at, least_mu, self._tiny_steps > 0):
+        at, kkt, centring, tally = self.at, self.kkt, self._centring, self._tally
+        least_mu = self._ending.least_mu(at, self.precision, self.tolerances)
+        if centring.update(at, least_mu, tally.tiny_steps > 0):
             self._search.entries.clear()
-        scaling = Scaling(form.sides, primal.d, at.z)
-        kkt.set(
-            primal.w, form.hessian(primal.w, 1, at.multipliers), primal.slopes.jacobian, scaling
-        )
-        least_shift = 1e-6 * 100.0**self._failures if self._failures else 0.0
-        shift = shifted_factor(kkt, self._last_shift, least_shift)
-        if shift is None:
-            return self._fail(least_mu)
-        self._last_shift = shift or self._last_shift
-        found = self._step(Newton(at, kkt, scaling), least_mu, evaluations)
+        newton = Newton(at, kkt, Scaling(self._form.sides, at.primal.d, at.z))
+        hessian = self._form.hessian(at.primal.w, 1, at.multipliers)
+        least_shift = 1e-6 * 100.0**tally.failures if tally.failures else 0.0
+        kkt.relax()
+        while True:
+            kkt.set(at.primal.w, hessian, at.primal.slopes.jacobian, newton.scaling)
+            shift = shifted_factor(kkt, tally.last_shift, least_shift)
+            if shift is None:
+                return self._fail(least_mu)
+            aim = centring.aim(newton, least_mu)
+            direction = newton.towards(aim)
+            if not kkt.stiffen():
+                break
+        tally.last_shift = shift or tally.last_shift
+        found = self._step(newton, aim, direction, evaluations)
         if found is None:
-            return self._fail(least_mu) if evaluations > 50 else Report(0.0, False, 0)
-        direction, length = found.direction, found.length
-        dual = min(1, self._tau() * form.sides.reach(at.z, direction.of_z))
-        z = torch.add(at.z, direction.of_z, alpha=dual)
-        z = form.sides.near_path(z, found.primal.d, centring.mu, _SPREAD)
-        multipliers = torch.add(at.multipliers, direction.of_multipliers, alpha=length)
-        self.at, self._failures = Iterate(found.primal, multipliers, z), 0
-        offer = abs(float(at.residual @ direction.step))
-        self._judge(self.ending.test(self.at, offer, self.precision, self.tolerances), shift)
-        if self.stop is None and self._tiny_steps > 2 and centring.mu <= 2 * least_mu:
+            return self._fail(least_mu) if evaluations > _LONGEST_SEARCH else _REJECTED
+        self.at, tally.failures = self._tamed(self._advanced(found)), 0
+        tally.short_steps = tally.short_steps + 1 if found.length < _JAMMED_LENGTH else 0
+        offer = abs(float(at.residual @ found.direction.step))
+        stop = self._ending.test(self.at, offer, self.precision, self.tolerances)
+        is_saddle = shift > max(1e-5, least_shift) and self._form.program.curvature.is_exact
+        if stop is not None:
+            self.stop = None if stop.status == "converged" and is_saddle and self._nudge() else stop
+        elif tally.tiny_steps > 2 and centring.mu <= 2 * least_mu:
             self._give_up()
-        return Report(length * float(direction.step.norm()), True, 0)
+        elif tally.short_steps >= _JAMMED_STEPS and not is_tight(self.primal, self.precision):
+            self._restoration = Restoration(self.primal, kkt)
+        return Report(found.length * float(found.direction.step.norm()), True, 0)
 
     def _tau(self) -> float:
+        """The share of the way to a side that a step may go."""
+        if self._form.sides.cones is not None:
+            return _LEAST_TAU
         return min(max(_LEAST_TAU, 1 - self._centring.mu), 1 - 1e-8)
 
-    def _step(self, newton: Newton, least_mu: float, evaluations: float) -> Accepted | None:
-        aim, search = self._centring.aim(newton, least_mu), self._search.search
-        if aim.correction is not None:
-            direction = newton.towards(aim)
-            found = self._if_tiny(direction) or search(newton, aim, direction, self._tau(), 1)
-            if found is not None or evaluations <= 1:
-                return found
-            evaluations -= 1
-        aim = Aim(aim.mu)
-        direction = newton.towards(aim)
-        return self._if_tiny(direction) or search(newton, aim, direction, self._tau(), evaluations)
+    def _step(
+        self, newton: Newton, aim: Aim, direction: Direction, evaluations: float
+    ) -> Accepted | None:
+        """Mehrotra's correction may point uphill, so it has one trial."""
+        most = evaluations if aim.correction is None else 1
+        found = self._if_tiny(direction)
+        found = found or self._search.search(newton, aim, direction, self._tau(), most)
+        if found is not None or evaluations <= 1:
+            return found
+        if aim.correction is None:
+            return self._if_closer(direction) if evaluations > _LONGEST_SEARCH else None
+        return self._step(newton, Aim(aim.mu), newton.towards(Aim(aim.mu)), evaluations - 1)
 
-    def _if_tiny(self, direction: Direction) -> Accepted | None:
-        """Round-off would decide the search, so the step is taken (their section 3.9)."""
+    def _longest(self, direction: Direction) -> Accepted | None:
         primal = self.at.primal
-        relative = largest(direction.step / (primal.w.abs() + 1e-3 * largest(primal.w) + 1e-100))
-        if not relative <= 10 * self.precision.eps or not is_feasible(primal, self.precision):
-            self._tiny_steps = 0
-            return None
-        self._tiny_steps += 1
         length = min(1, self._tau() * self._form.sides.reach(primal.d, direction.of_d))
         trial = primal.moved(direction.step, direction.of_d, length)
         is_sound = trial.is_finite and trial.has_finite_slopes
-        return Accepted(trial, direction, length, 1) if is_sound else None
+        return Accepted(trial, direction, length) if is_sound else None
 
-    def _judge(self, stop: Stop | None, shift: float) -> None:
-        is_saddle = shift > 1e-5 and not self._failures and self._form.program.curvature.is_exact
-        if stop is None or stop.status != "converged" or not (is_saddle and self._nudge()):
-            self.stop = stop
+    def _if_tiny(self, direction: Direction) -> Accepted | None:
+        """Round-off would decide the search, so the step is taken (their section 3.9)."""
+        primal, sizes = self.at.primal, self.at.primal.w.abs()
+        relative = largest(direction.step / sizes.add_(1e-3 * float(sizes.max()) + 1e-100))
+        is_tiny = relative <= 10 * self.precision.eps and is_feasible(primal, self.precision)
+        self._tally.tiny_steps = self._tally.tiny_steps + 1 if is_tiny else 0
+        return self._longest(direction) if is_tiny else None
+
+    def _if_closer(self, direction: Direction) -> Accepted | None:
+        """The filter cannot see the multipliers. A step that mends them will do (section 3.3)."""
+        found, mu = self._longest(direction), self._centring.mu
+        if found is None or not self._advanced(found).off_path(mu) < self.at.off_path(mu) / 2:
+            return None
+        self._search.entries.clear()
+        return found
+
+    def _advanced(self, found: Accepted) -> Iterate:
+        at, sides, direction = self.at, self._form.sides, found.direction
+        dual = min(1, self._tau() * sides.reach(at.z, direction.of_z))
+        z = torch.add(at.z, direction.of_z, alpha=min(dual, found.length) if sides.cones else dual)
+        z = sides.near_path(z, found.primal.d, self._centring.mu, _SPREAD)
+        multipliers = torch.add(at.multipliers, direction.of_multipliers, alpha=found.length)
+        return Iterate(found.primal, multipliers, z)
+
+    def _tamed(self, new: Iterate) -> Iterate:
+        """Rows whose linearisations contradict each other give multipliers that mean nothing."""
+        if new.dual_error <= self.at.dual_error / 2:
+            return new
+        if largest(new.multipliers) <= _WILD * max(1, largest(new.primal.slopes.gradient)):
+            return new
+        multipliers = estimated_multipliers(new.primal, new.z, self.kkt, _WILD)
+        fitted = Iterate(new.primal, multipliers, new.z)
+        return fitted if fitted.dual_error < new.dual_error / 10 else new
 
     def _fail(self, least_mu: float) -> Report:
         """The line search found nothing."""
-        at, centring = self.at, self._centring
-        self.stop = self.ending.when_stuck(at, self.precision, self.tolerances)
-        tight = self.precision.tight * self._form.scales.rows
+        at, tally = self.at, self._tally
+        self.stop = self._ending.when_stuck(at, self.precision, self.tolerances)
+        self._search.entries.clear()
         if self.stop is not None:
             pass
-        elif centring.is_free:
-            centring.hold(at, least_mu)
-            self._search.entries.clear()
-        elif bool((beyond_noise(at.primal, self.precision.eps) > tight).any()):
-            self._search.forbid(at.primal, centring.mu)
+        elif self._centring.is_free:
+            self._centring.hold(at, least_mu)
+        elif not is_tight(at.primal, self.precision):
             self._restoration = Restoration(at.primal, self.kkt)
-        elif self._failures < _MOST_FAILURES:
-            self._failures += 1
-            self._search.entries.clear()
+        elif tally.failures < _MOST_FAILURES:
+            tally.failures += 1
         else:
             self._give_up()
-        return Report(0.0, False, 0)
+        return _REJECTED
 
     def _give_up(self) -> None:
-        self.stop = self.ending.when_stuck(self.at, self.precision, self.tolerances) or Stop(
-            "stalled",
-            f"No step makes progress, with the Lagrangian's gradient norm at {self.grad_norm:.3g}. "
-            "Look for a kink or a jump, for constraints whose gradients vanish or become parallel "
-            "at the solution, or for a tolerance below round-off.",
-        )
+        self.stop = self._ending.when_stuck(self.at, self.precision, self.tolerances)
+        if self.stop is None and (is_tight(self.primal, self.precision) or not self._relent()):
+            self.stop = Stop(
+                "stalled",
+                f"No step makes progress, with the Lagrangian's gradient norm at "
+                f"{self.grad_norm:.3g}. Look for a kink or a jump, for constraints whose gradients "
+                "vanish or become parallel at the solution, or for a tolerance below round-off.",
+            )
+
+    def _relent(self) -> bool:
+        """If the rows disagree by less than counts, ask them for what they can give."""
+        primal, form = self.primal, self._form
+        if self._tally.has_relented or not is_feasible(primal, self.precision):
+            return False
+        self._tally.has_relented = True
+        form.targets = form.targets + primal.values.rows
+        values = primal.values._replace(rows=torch.zeros_like(form.targets))
+        self._resume(Primal(form, primal.w, primal.d, values))
+        return True
 
     def _restore(self, phase: Restoration, evaluations: float) -> Report:
-        before = phase.primal
+        before, tally = phase.primal, self._tally
         phase.iterate(evaluations)
         primal = phase.primal
-        share = primal.violation / phase.first_violation
-        is_lower = share <= (_RESTORED_SLOWLY if phase.is_slow else _RESTORED)
-        tight = self.precision.tight * self._form.scales.rows
-        if is_lower and self._search.allows(primal, self._centring.mu):
+        goal = phase.first_violation * (_RESTORED_SLOWLY if phase.is_slow else _RESTORED)
+        goal = min(goal, _RESTORED_AGAIN * tally.restored_to)
+        if primal.violation <= goal or is_tight(primal, self.precision):
+            tally.restored_to = primal.violation
             self._resume(primal)
-        elif bool((beyond_noise(primal, self.precision.eps) <= tight).all()):
-            self._search.entries.clear()
-            self._resume(primal)
-        elif phase.is_stuck and is_feasible(primal, self.precision):
-            # The rows disagree by less than counts, so they are asked for what they can give.
-            self._form.targets = self._form.targets + primal.values.rows
-            self._search.entries.clear()
-            self._resume(Primal(self._form, primal.w, primal.d))
-        elif phase.is_stuck and ((phase.is_minimum and self._nudges) or not self._nudge()):
-            self.stop = INFEASIBLE
+        elif phase.is_stuck and not self._relent():
+            if is_feasible(primal, self.precision):
+                self._give_up()
+            elif (phase.is_minimum and tally.nudges) or not self._nudge():
+                self.stop = Stop("infeasible", "")
         return Report(phase.length, primal is not before, 0)
 
     def _resume(self, primal: Primal) -> None:
-        mu = self._centring.mu
-        z = self._form.sides.near_path(mu * primal.inverse, primal.d, mu, 1)
+        mu = self._centring.mu = min(self._centring.mu, FIRST_MU)
+        z = mu * primal.inverse
         self.at = Iterate(primal, estimated_multipliers(primal, z, self.kkt), z)
-        self._restoration = None
+        self._restoration, self._tally.short_steps, self._tally.tiny_steps = None, 0, 0
+        self._search.entries.clear()
 
     def _nudge(self) -> bool:
-        form, primal = self._form, self.primal
-        if self._nudges >= _MOST_NUDGES:
+        form, primal, tally = self._form, self.primal, self._tally
+        if tally.nudges >= _MOST_NUDGES:
             return False
-        self._nudges += 1
-        step = nudged(primal.w, form.box, _NUDGE * self._nudges) - primal.w
-        step[form.sides.at[form.sides.n_bounds :]] = 0
+        tally.nudges += 1
+        step = nudged(primal.w, form.box, _NUDGE * tally.nudges) - primal.w
+        step.index_fill_(0, form.sides.at[form.sides.n_bounds :], 0)
         of_d = form.sides.along(step)
         trial = primal.moved(step, of_d, min(1, 0.75 * form.sides.reach(primal.d, of_d)))
         if not (trial.is_finite and trial.has_finite_slopes):
@@ -189,33 +249,22 @@ class InteriorPoint:
         if self._restoration is None:
             self.at = Iterate(trial, self.at.multipliers, self.at.z)
         else:
-            first = self._restoration.first_violation
-            self._restoration = Restoration(trial, self.kkt)
-            self._restoration.first_violation = min(first, primal.violation)
+            self._restoration = Restoration(trial, self.kkt, self._restoration.first_violation)
         return True
 
     def state_dict(self) -> dict[str, Any]:
+        """Of the main phase. A run that was restoring will fail its search, and restore again."""
         return {
             "search": self._search.state_dict(),
             "centring": asdict(self._centring),
-            "ending": asdict(self.ending),
-            "counters": (self._last_shift, self._nudges, self._failures, self._tiny_steps),
+            "ending": asdict(self._ending),
+            "tally": asdict(self._tally),
+            "share": self.kkt.share,
             "stop": self.stop and tuple(self.stop),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._search.load_state_dict(state["search"])
-        self._centring, self.ending = Centring(**state["centring"]), Ending(**state["ending"])
-        self._last_shift, self._nudges, self._failures, self._tiny_steps = state["counters"]
+        self._centring, self._ending = Centring(**state["centring"]), Ending(**state["ending"])
+        self._tally, self.kkt.share = _Tally(**state["tally"]), state["share"]
         self.stop = state["stop"] and Stop(*state["stop"])
-
-
-def estimated_multipliers(primal: Primal, z: Tensor, kkt: Kkt) -> Tensor:
-    """By least squares, or zeros if those are large: their equation 36."""
-    form, zeros = primal.form, torch.zeros_like(primal.values.rows)
-    kkt.set(primal.w, None, primal.slopes.jacobian, None)
-    if not form.n_rows or not kkt.factor(1.0):
-        return zeros
-    right = form.sides.add_spread(z, -primal.slopes.gradient)
-    found = kkt.solve(right, zeros, refines=False)[1]
-    return found if largest(found) <= _LARGEST_ESTIMATE else zeros

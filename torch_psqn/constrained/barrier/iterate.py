@@ -32,7 +32,18 @@ class Primal:
 
     def moved(self, step: Tensor, of_d: Tensor, length: float) -> "Primal":
         w = torch.add(self.w, step, alpha=length).clamp_(*self.form.box)
-        return Primal(self.form, w, torch.add(self.d, of_d, alpha=length))
+        form, d = self.form, torch.add(self.d, of_d, alpha=length)
+        values = form.values(w)
+        if len(form.slack_rows):
+            # A slack follows its row away from the sides, which lowers the violation and the
+            # barrier alike (Waltz, Morales, Nocedal and Orban, 2006).
+            room = form.slack_middles - w[form.n_plain :]
+            wanted = values.rows.index_select(0, form.slack_rows).nan_to_num_(0, 0, 0)
+            follow = torch.zeros_like(w)
+            follow[form.n_plain :] = shift = wanted.clamp_(room.clamp(max=0), room.clamp(min=0))
+            values.rows.index_add_(0, form.slack_rows, shift, alpha=-1)
+            w, d = w.add_(follow), d.add_(form.sides.along(follow))
+        return Primal(form, w, d, values)
 
     @cached_property
     def slopes(self) -> Slopes:
@@ -73,6 +84,23 @@ class Iterate:
         self.dual_error, self.primal_error = largest(self.residual), largest(primal.values.rows)
         self.gap = float(primal.d @ z)
         self.mean_gap = self.gap / max(form.sides.count, 1)
+
+    @property
+    def error(self) -> float:
+        """Of all the first-order conditions."""
+        return self.dual_error / self.dual_scale + self.primal_error + self.mean_gap
+
+    @cached_property
+    def dual_scale(self) -> float:
+        """Large multipliers excuse a large residual: equation 6 of Wächter and Biegler."""
+        total = float(self.multipliers.abs().sum() + self.z.abs().sum())
+        return max(1, total / max(len(self.multipliers) + len(self.z), 1) / 100)
+
+    def off_path(self, mu: float) -> float:
+        """The error in the conditions of the subproblem."""
+        n = self.primal.form.sides.n_bounds
+        off_centre = max(largest(self.primal.d[:n] * self.z[:n] - mu), self.mean_gap - mu)
+        return max(max(self.dual_error, off_centre) / self.dual_scale, self.primal_error)
 
 
 class Direction(NamedTuple):

@@ -1,7 +1,5 @@
 """The Newton system [[H + Σ + shift · I, Jᵀ], [J, -D]], sparse and with its inertia checked."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -13,12 +11,15 @@ from .standard_form import StandardForm
 
 # Both blocks get this share of their size on the diagonal. The matrix is then quasi-definite where
 # H is convex, so that any order of pivots will do (Vanderbei, 1995), even with dependent rows.
-_REGULARISATION = 1e-10
-# Beyond this a variable's regularisation fades, so that it can still double in one step.
-_LARGE_VARIABLE = 1e5
+# Where round-off spoils a solve all the same, the share is raised for a while.
+_LEAST_SHARE, _LARGEST_SHARE = 1e-10, 1e-6
 # IPOPT's residual_ratio_max and residual_ratio_singular.
 _ACCURATE, _USABLE = 1e-9, 1e-5
-_MOST_REFINEMENTS = 6
+_MOST_REFINEMENTS = 10
+# A factor that solves its own system to this is not what keeps a solve from being usable.
+_SOUND = 1e-4
+# The rows' regularisation in the system that refinement solves: enough for dependent rows.
+_REMAINING_SHARE = 1e-14
 
 
 class Kkt:
@@ -63,11 +64,15 @@ class Kkt:
         native = form.program.native
         pattern, (slots,) = symmetric_pattern(size, [(index, pair)], native)
         self._pattern, self._slots = pattern, slots[0].long()
+        self._host_diagonal = pattern.diagonal.cpu()
         self._lengths = [len(side) for side, _ in ends]
         self._values = form.targets.new_zeros(pattern.nnz + 1)
         self._matrix = SymmetricMatrix(pattern.to("cpu"), torch.float64, native)
         self._factor = indefinite_factor(pattern.to("cpu"), native, memory_budget)
-        self.is_accurate = True
+        self._is_curved = torch.zeros_like(box.is_fixed)
+        self._is_curved[: form.n_plain] = layout.is_curved
+        self._is_curved |= is_lone
+        self.share, self.is_accurate = _LEAST_SHARE, True
 
     @property
     def name(self) -> str:
@@ -80,13 +85,26 @@ class Kkt:
         pairs = zip(_shape_of(form), self._shape, strict=True)
         return all(torch.equal(*pair) for pair in pairs)
 
+    def stiffen(self) -> bool:
+        """Raise the regularisation if the solves since `factor` call for it, and say so."""
+        if self.is_accurate or self.share >= _LARGEST_SHARE:
+            return False
+        self.share = min(30 * self.share, _LARGEST_SHARE)
+        return True
+
+    def relax(self) -> None:
+        self.share = max(self.share / 2, _LEAST_SHARE)
+
     def set(
         self, w: Tensor, hessian: Hessian | None, jacobian: Tensor, scaling: Scaling | None
     ) -> None:
         new_zeros = jacobian.new_zeros
         parts = [new_zeros(self._lengths[0]) if hessian is None else hessian.values, jacobian]
         self._signs = jacobian.new_ones(self._pattern.size - self._row_nodes.stop)
-        self._diagonal = _REGULARISATION / (w.abs() / _LARGE_VARIABLE).clamp_min_(1)
+        # A large variable has small curvature, which the regularisation must not drown.
+        inverse_sizes = w.abs().clamp_min_(1).reciprocal_()
+        self._diagonal = torch.where(self._is_curved, inverse_sizes, 1).mul_(inverse_sizes)
+        self._diagonal *= self.share
         if hessian is not None:
             own = hessian.values.index_select(0, self._hessian_diagonal)
             self._diagonal[: len(own)] += own
@@ -110,7 +128,8 @@ class Kkt:
         diagonal = self._diagonal + shift
         shares = self._squares / diagonal.abs().clamp_min_(1).index_select(0, self._columns)
         soft = shares.new_zeros(self._n_rows).index_add_(0, self._rows, shares)
-        soft = torch.where(soft > 0, _REGULARISATION * soft, 1).add_(softness)
+        lifted = soft * (self.share - _REMAINING_SHARE)
+        soft = torch.where(soft > 0, self.share * soft, 1).add_(softness)
         self._lone_inverses = diagonal.index_select(0, self._lone).reciprocal_()
         self._lone_ratios = self._lone_slopes * self._lone_inverses
         soft.index_add_(0, self._lone_rows, self._lone_slopes * self._lone_ratios)
@@ -120,7 +139,9 @@ class Kkt:
         values = self._values[:-1].cpu()
         if not self._factor.factor(values) or self._factor.negative_pivots() != self._negatives:
             return False
-        self._matrix.set(values)
+        self._lifted = torch.zeros_like(self._units)
+        self._lifted[self._row_nodes] = lifted.cpu()
+        self._matrix.set(values.index_add_(0, self._host_diagonal, self._lifted))
         self.is_accurate = True
         return True
 
@@ -140,19 +161,34 @@ class Kkt:
         return step.index_copy_(0, self._lone, (of_lone - pulls).mul_(self._lone_inverses)), of_rows
 
     def _refined(self, right: Tensor) -> Tensor:
-        solution = best = self._factor.solve(right)
-        size, least = float((right * self._units).norm()), math.inf
-        for _ in range(_MOST_REFINEMENTS):
-            residual = right - self._matrix.multiply(solution)
-            error = float((residual * self._units).norm())
-            if not error < least:
+        """By the generalised conjugate residual method, on a matrix with far less regularisation.
+
+        Plain refinement would crawl where J is ill-conditioned, as that of a fine grid is.
+        """
+        units, solution = self._units, self._factor.solve(right)
+        residual = (right - self._matrix.multiply(solution)).mul_(units)
+        size, error = float((right * units).norm()), float(residual.norm())
+        if error <= _ACCURATE * size:
+            return solution
+        is_sound = float((residual + self._lifted * solution * units).norm()) <= _SOUND * size
+        basis: list[tuple[Tensor, Tensor]] = []
+        while error > _ACCURATE * size and len(basis) < _MOST_REFINEMENTS:
+            step = self._factor.solve(residual / units)
+            image = self._matrix.multiply(step).mul_(units)
+            before = float(image.norm())
+            for known_step, known_image in basis:
+                share = float(image @ known_image)
+                step.sub_(known_step, alpha=share)
+                image.sub_(known_image, alpha=share)
+            if not (length := float(image.norm())) > _ACCURATE * before:
                 break
-            is_slow, best, least = error > least / 2, solution, error
-            if error <= _ACCURATE * size or is_slow:
-                break
-            solution = solution + self._factor.solve(residual)
-        self.is_accurate &= least <= _USABLE * size
-        return best
+            basis.append((step.div_(length), image.div_(length)))
+            share = float(image @ residual)
+            solution.add_(step, alpha=share)
+            error = float(residual.sub_(image, alpha=share).norm())
+        error = float((right - self._matrix.multiply(solution)).mul_(units).norm())
+        self.is_accurate &= is_sound or error <= _USABLE * size
+        return solution
 
 
 def _shape_of(form: StandardForm) -> tuple[Tensor, ...]:

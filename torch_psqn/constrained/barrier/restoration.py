@@ -3,6 +3,8 @@
 It is a barrier method with Levenberg-Marquardt steps, on the pattern of the main system.
 """
 
+from collections import deque
+
 import torch
 from torch import Tensor
 
@@ -17,20 +19,23 @@ _GOOD_GAIN = 0.2
 _SHARE = 0.1
 # A model that offers less than this share of ‖c‖² has found a minimum.
 _FLAT = 1e-9
+# So many iterations that change ‖c‖ by less than this share have also found one.
+_PATIENCE, _CRAWL = 25, 1e-3
 _MOST_TRIALS = 40
 
 
 class Restoration:
     """`is_stuck` once no step helps, and then `is_minimum` unless it may be a saddle."""
 
-    def __init__(self, start: Primal, kkt: Kkt) -> None:
+    def __init__(self, start: Primal, kkt: Kkt, first_violation: float = 0.0) -> None:
         self.primal, self._kkt = start, kkt
-        self.first_violation = start.violation
+        self.first_violation = first_violation or start.violation
         self._mu = self._largest_mu()
         self._z = self._mu * start.inverse
         self._damping, self._last_shift = 1e-4, 0.0
         self.is_slow = self.is_stuck = self.is_minimum = False
         self.length = 0.0
+        self._recent: deque[float] = deque(maxlen=_PATIENCE)
 
     def _largest_mu(self) -> float:
         return _SHARE * self.primal.violation**2 / max(self.primal.form.sides.count, 1)
@@ -38,6 +43,10 @@ class Restoration:
     def iterate(self, most: float) -> None:
         at, kkt, form = self.primal, self._kkt, self.primal.form
         sides, residuals, squared = form.sides, at.values.rows, at.violation**2
+        self._recent.append(at.violation)
+        if len(self._recent) == _PATIENCE and min(self._recent) > (1 - _CRAWL) * max(self._recent):
+            self.is_stuck = True
+            return
         mu = self._mu = min(self._mu, self._largest_mu())
         is_newton = self.is_slow and form.program.curvature.is_exact
         hessian = form.hessian(at.w, 0, residuals) if is_newton else None
@@ -52,6 +61,7 @@ class Restoration:
         self._last_shift = shift if shift > least else self._last_shift
         push = sides.add_spread(mu * at.push, torch.zeros_like(at.w))
         step, _ = kkt.solve(push, -residuals)
+        kkt.stiffen()
         gradient = form.add_transposed(at.slopes.jacobian, residuals, -push)
         offer, of_d = -float(gradient @ step), sides.along(step)
         of_z = mu * at.inverse - self._z - scaling.times(of_d)

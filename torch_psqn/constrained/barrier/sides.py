@@ -147,6 +147,11 @@ class _Cones:
     def inverse(self, d: Tensor) -> Tensor:
         return self.mirror * self.part(d) / self.each(self.lengths(d).square())
 
+    def misalignment(self, d: Tensor, z: Tensor) -> float:
+        """On the central path the two tails are opposite, in proportion to their heads."""
+        s, y, k = self.part(d), self.part(z), self._count
+        return float(self.product(s, y)[k:].abs().max() / (s[:k].max() + 1) / (y[:k].max() + 1))
+
     def rate(self, d: Tensor, change: Tensor) -> float:
         """Seen from where d is the unit, the most negative eigenvalue of the change."""
         lengths = self.each(self.lengths(d))

@@ -35,7 +35,8 @@ def scales_at(program: SmoothProgram, v: Tensor, slopes: Slopes, box: Box) -> Sc
     found = sizes(slopes)
     if bool((found < _SMALLEST_SLOPE).any()):
         nearby = sizes(program.slopes(nudged(v, box, _NUDGE)))
-        found = torch.where(found < _SMALLEST_SLOPE, found.maximum(nearby.clamp(max=1)), found)
+        at_unit_distance = torch.where(nearby > 2 * found, nearby / _NUDGE, 0)
+        found = found.maximum(at_unit_distance.clamp(max=_SMALLEST_SLOPE))
     scales = torch.where(found > 0, found.clamp(_SMALLEST_SLOPE, _LARGEST_SLOPE) / found, 1)
     return Scales(float(scales[-1]), scales[:-1])
 
@@ -76,6 +77,7 @@ class StandardForm:
         sides = (program.row_low - leeway) * scales.rows, (program.row_high + leeway) * scales.rows
         self.box = Box(*(torch.cat([a, b[slack_rows]]) for a, b in zip(box, sides, strict=True)))
         self.size = len(self.box.low)
+        self.slack_middles = (self.box.low + self.box.high)[self.n_plain :] / 2
         self.sides = Sides(*self.box, program.cones)
         slacks = torch.arange(self.n_plain, self.size, device=slack_rows.device)
         self.rows = torch.cat([program.jacobian_rows, slack_rows])

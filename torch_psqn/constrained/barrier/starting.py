@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from .interior_point import FIRST_MU, estimated_multipliers
 from .iterate import Iterate, Primal, largest
 from .kkt import Kkt
 from .protocols import Slopes, Values
 from .standard_form import PUSH, StandardForm, pushed_inside
 
+# IPOPT's mu_init and constr_mult_init_max.
+FIRST_MU, _LARGEST_ESTIMATE = 0.1, 1e3
 _LEAST_WARM_MU = 1e-9
 
 
@@ -25,11 +26,9 @@ def cold_start(
     return Iterate(primal, estimated_multipliers(primal, z, kkt), z), FIRST_MU
 
 
-def warm_start(
-    form: StandardForm, v: Tensor, values: Values, multipliers: Tensor
-) -> tuple[Iterate, float] | None:
+def warm_start(form: StandardForm, v: Tensor, multipliers: Tensor) -> tuple[Iterate, float] | None:
     """Leave the sides only as far as the change of the problem calls for."""
-    sides = form.sides
+    sides, values = form.sides, form.program.values(v)
     multipliers = multipliers * form.scales.loss / form.scales.rows
     w = form.box.project(form.with_slacks(v, values))
     old = Primal(form, w, sides.distances(w), form.scaled_values(w, values))
@@ -49,3 +48,16 @@ def warm_start(
         return None
     z = torch.where(primal.d < pulls, pulls, 0).maximum(mu / primal.d)
     return Iterate(primal, multipliers, z), mu
+
+
+def estimated_multipliers(
+    primal: Primal, z: Tensor, kkt: Kkt, most: float = _LARGEST_ESTIMATE
+) -> Tensor:
+    """By least squares, or zeros if those are large: equation 36 of Wächter and Biegler."""
+    form, zeros = primal.form, torch.zeros_like(primal.values.rows)
+    kkt.set(primal.w, None, primal.slopes.jacobian, None)
+    if not form.n_rows or not kkt.factor(1.0):
+        return zeros
+    right = form.sides.add_spread(z, -primal.slopes.gradient)
+    found = kkt.solve(right, zeros, refines=False)[1]
+    return found if largest(found) <= most else zeros

@@ -49,7 +49,13 @@ class ConstraintFunction:
     def evaluate(self, x: Tensor) -> Tensor:
         self.variables.write(x)
         with torch.enable_grad():
-            return self._checked(self.constraint.fun())
+            value = self._checked(self.constraint.fun())
+        if value.shape != self.value.shape:
+            raise ValueError(
+                f"{self.label} changed its shape from {tuple(self.value.shape)} to "
+                f"{tuple(value.shape)} within a step. Return every entry, active or not."
+            )
+        return value
 
     def refresh(self, x: Tensor) -> bool:
         """Run it at `x`. Return whether the graph, or a constant in it, is another one now."""

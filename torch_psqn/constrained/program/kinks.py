@@ -1,17 +1,21 @@
 """Recognise the nodes that have a kink, and are convex or concave in their arguments."""
 
 import bisect
+import math
 from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from ...structure.graph.constants import all_values
-from ...structure.graph.nodes import Degree, Gathered, Node, Pointwise, Strided, Summed
+from ...structure.graph.nodes import Degree, Gathered, Node, Opaque, Pointwise, Strided, Summed
 from ...structure.graph.positions import Array, Positions, Run, count
 from ...structure.graph.pullback import Share, pull_back
+from ...structure.graph.shaping import axes_last
 from ...structure.lowering import Graph
 from ...structure.record.op_traits import traits_of
+from ...structure.record.record import Value, View
+from ...structure.split.splitting import EXTREMA, Structure
 
 # Other ops use abs or max to compute a smooth function stably, as log_sigmoid does.
 _KINKED_OPS = frozenset(
@@ -47,9 +51,12 @@ _KINKED_OPS = frozenset(
 
 
 class Kink(NamedTuple):
-    """The node is |a|, or √a for a sum of squares, or sign · max(sign · a, sign · b, ...)."""
+    """The node is |a|, or √a for a sum of squares, or sign · max(sign · a, sign · b).
 
-    kind: Literal["abs", "norm", "max"]
+    With "largest", the maximum is over the last axis of a; with "largest abs", of |a|.
+    """
+
+    kind: Literal["abs", "norm", "max", "largest", "largest abs"]
     sign: int
     pieces: tuple[Node, ...]
 
@@ -77,9 +84,8 @@ class Origins:
 
 
 def kink_of(node: Node, origins: Origins) -> Kink | None:
-    if not isinstance(node, Pointwise):
-        return None
-    found = None
+    if (found := _reduction(node, origins)) is not None or not isinstance(node, Pointwise):
+        return found
     if node.op == "abs":
         found = Kink("abs", 1, tuple(node.inputs))
     elif node.op in ("max", "min"):
@@ -133,6 +139,40 @@ def _is_raised_kink(node: Pointwise, origins: Origins) -> bool:
     if kink is None or kink.kind != "max":
         return kink is not None
     return any(_is_zero(piece) for piece in kink.pieces)
+
+
+def _reduction(node: Node, origins: Origins) -> Kink | None:
+    """The rules write a maximum over many entries in ways that only its call can explain."""
+    if not isinstance(node, Pointwise | Opaque) or (op := origins.op_of(node)) not in EXTREMA:
+        return None
+    graph = origins.graph_of(node)
+    number = graph.call_of(node)
+    call, result = graph.record.calls[number], graph.results[number][0]
+    while isinstance(result, Strided) and result.size == result.source.size:
+        result = result.source
+    others = [graph.record.values[a.place] if isinstance(a, Value) else a for a in call.args[1:]]
+    kind: Literal["largest", "largest abs"] = "largest"
+    if op.endswith("norm"):
+        if others[:1] != [math.inf]:
+            return None
+        kind, others = "largest abs", others[1:]
+    axes = others[0] if others else None
+    if result is not node or number not in graph.first_operands or isinstance(axes, View):
+        return None
+    source = axes_last(graph.first_operands[number], axes)
+    return Kink(kind, -1 if "min" in op else 1, (source,)) if source.shape[-1] > 2 else None
+
+
+def is_liftable(structure: Structure) -> bool:
+    """Whether what did not split, if any, is maxima over very many entries that raise the loss."""
+    if structure.remainder is None or not structure.leaves_only_extrema:
+        return structure.remainder is None
+    origins, stops = Origins([structure.graph]), structure.stops
+    for node, share in pull_back(loss_seeds(structure.graph), stops=stops).terms:
+        kink = _reduction(node, origins) if node.serial in stops else None
+        if node.serial in stops and not (kink and (kink.sign * share.weight_array() > 0).all()):
+            return False
+    return True
 
 
 def _selected(condition: Node, chosen: Node, otherwise: Node) -> Kink | None:

@@ -45,7 +45,7 @@ class Lifted(NamedTuple):
     stands in the entries' place.
     """
 
-    node: Pointwise
+    node: Node
     kink: Kink
     share: Share
     arguments: list[Seed]
@@ -69,7 +69,8 @@ class Lifting:
         reach: Reach,
     ) -> None:
         self._expansion, self._origins, self._stops = expansion, origins, stops
-        self.size = expansion.n_variables
+        self.size = self.n_variables = expansion.n_variables
+        self.has_nonlinear_sums = False
         self.low = np.full(self.size, -np.inf)
         self.row_low, self.row_high = sides
         self.offsets = np.zeros(len(sides[0]) + 1)
@@ -126,7 +127,6 @@ class Lifting:
         kink = None if self._reach == "none" else kink_of(node, self._origins)
         if kink is None:
             return share
-        assert isinstance(node, Pointwise)
         pull = kink.sign * share.weight_array()
         if share.rows is not None:  # A row with two sides, or one that is an equality, gives 0.
             pull = pull * np.isinf(self.row_low[share.rows])
@@ -135,14 +135,14 @@ class Lifting:
             return share
         chosen, known = _subset(share, pull > 0), len(self._pending)
         before = len(self.kink_variables)
-        lift = {"abs": self._lift_abs, "max": self._lift_max, "norm": self._lift_norm}[kink.kind]
-        if not lift(node, kink, chosen):
+        lifts = {"abs": self._lift_abs, "max": self._lift_max, "norm": self._lift_norm}
+        if not lifts.get(kink.kind, self._lift_largest)(node, kink, chosen):
             return share
         made = self._pending[known:], self.kink_variables[before:]
         self.lifted.append(Lifted(node, kink, chosen, *made))
         return _subset(share, ~(pull > 0) & (share.weight_array() != 0))
 
-    def _lift_abs(self, _: Pointwise, kink: Kink, share: Share) -> bool:
+    def _lift_abs(self, _: Node, kink: Kink, share: Share) -> bool:
         """|a| = p + q, with a = p - q and p, q ≥ 0."""
         rows = self._new_rows(count(share.positions), 0)
         self._pending.append((kink.pieces[0], Share(share.positions, 1.0, rows)))
@@ -151,8 +151,9 @@ class Lifting:
             self._define(part, rows, sign)
         return True
 
-    def _lift_max(self, node: Pointwise, kink: Kink, share: Share) -> bool:
+    def _lift_max(self, node: Node, kink: Kink, share: Share) -> bool:
         """t ≥ each piece. With a constant piece b, t = b + p and p ≥ 0, which saves a row."""
+        assert isinstance(node, Pointwise)
         sign, length = kink.sign, count(share.positions)
         pieces = [(piece, input_positions(node, piece, share.positions)) for piece in kink.pieces]
         floors = [sign * values_at(*piece) for piece in pieces if not piece[0].degree]
@@ -169,7 +170,18 @@ class Lifting:
                 self._define(top, rows, 1)
         return True
 
-    def _lift_norm(self, _: Pointwise, kink: Kink, share: Share) -> bool:
+    def _lift_largest(self, _: Node, kink: Kink, share: Share) -> bool:
+        """t ≥ each entry, and for the largest absolute value t ≥ its negative too."""
+        source, top = kink.pieces[0], self._new_kink_variables(share, -np.inf, kink.sign)
+        width = source.shape[-1]
+        entries = (as_array(share.positions)[:, None] * width + np.arange(width)).ravel()
+        for sign in (1.0, -1.0) if kink.kind == "largest abs" else (float(kink.sign),):
+            rows = self._new_rows(len(entries), -np.inf)
+            self._pending.append((source, Share(entries, sign, rows)))
+            self._define(top.repeat(width), rows, 1)
+        return True
+
+    def _lift_norm(self, _: Node, kink: Kink, share: Share) -> bool:
         """‖a‖ = t, with u = a and (t, u) in a second-order cone."""
         components = components_of(kink.pieces[0], share.positions)
         if not components:
@@ -192,6 +204,7 @@ class Lifting:
         self._pending.append((node, Share(Run(0, 1, node.size), 1.0, rows)))
         self._define(variables, rows, 1)
         self.sum_variables.append(variables)
+        self.has_nonlinear_sums |= node.degree == Degree.NONLINEAR
 
     def _new_rows(self, length: int, low: float) -> Array:
         first = len(self.row_low)

@@ -97,11 +97,6 @@ class OpaqueParts:
     @torch.enable_grad()
     def _rows_of(self, function: ConstraintFunction, x: Tensor) -> Tensor:
         value = function.evaluate(x.to(self._variables.dtype).to(self._variables.device))
-        if value.shape != function.value.shape:
-            raise ValueError(
-                f"{function.label} changed its shape from {tuple(function.value.shape)} to "
-                f"{tuple(value.shape)} within a step. Return every entry, active or not."
-            )
         return value.reshape(-1)[torch.from_numpy(function.entries).to(value.device)]
 
     def _pull_back(self, values: Tensor) -> Tensor:

@@ -39,7 +39,8 @@ class Program:
         native: bool,
     ) -> None:
         self.size, self.device, self.native = lifting.size, device, native
-        self.groups, self.opaque = groups, opaque
+        self.n_variables, self.groups, self.opaque = lifting.n_variables, groups, opaque
+        self.has_nonlinear_lifts = bool(lifting.lifted) or lifting.has_nonlinear_sums
         self._of_loss = [self._elements(group) for group in groups.of_loss]
         of_rows = [self._elements(group) for group in groups.of_rows]
         self._of_rows = [RowTerms(elements, self.size) for elements in of_rows]

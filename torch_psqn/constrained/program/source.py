@@ -19,7 +19,7 @@ from ...structure.record.record import Obstacle
 from ...structure.split.splitting import Structure
 from .expansion import Expansion, StaleExpansionError
 from .functions import ConstraintFunction
-from .kinks import Origins, loss_seeds
+from .kinks import Origins, is_liftable, loss_seeds
 from .lifting import Lifting, Reach
 from .opaque import OpaqueParts
 from .program import Program
@@ -42,10 +42,6 @@ class ProgramSource:
     ) -> None:
         self._objective, self._options, self.reach = objective, options, reach
         self.variables = variables = objective.tracker.closure.variables
-        if any(tensor.is_complex() for tensor in variables.tensors):
-            raise TypeError(
-                "constraints cannot apply to complex parameters. Use a tensor per part."
-            )
         self.functions = [ConstraintFunction(c, k, variables) for k, c in enumerate(constraints)]
         has_float64 = widest_float(variables.device) == torch.float64
         self.device = variables.device if has_float64 else torch.device("cpu")
@@ -88,6 +84,45 @@ class ProgramSource:
         before, self.reach, self._expansion = self.program.size, "all", None
         self._build()
         return self.program.size > before
+
+    @property
+    def n_rows(self) -> int:
+        """Of the user's constraints."""
+        return sum(len(function.entries) for function in self.functions)
+
+    @property
+    def eps(self) -> float:
+        """The round-off of the coarsest of the user's functions and variables."""
+        return max([self._objective.eps, *(torch.finfo(f.value.dtype).eps for f in self.functions)])
+
+    def widened(self, tensor: Tensor) -> Tensor:
+        """In two steps, as a device may lack the dtype."""
+        return tensor.detach().to(self.device).to(torch.float64)
+
+    def entries_of(self, function: ConstraintFunction, value: Tensor) -> Tensor:
+        return self.widened(value).flatten()[self.program.tensor(function.entries)]
+
+    def joined(self, values: Sequence[Tensor]) -> Tensor:
+        """The user's rows, from a tensor for each constraint."""
+        parts = (self.entries_of(*pair) for pair in zip(self.functions, values, strict=True))
+        return torch.cat([self.program.row_low[:0], *parts])
+
+    def rows_like(self, values: Sequence[Tensor]) -> Tensor | None:
+        """As `joined`, with zeros for the other rows. None unless the shapes are right."""
+        if not values or [v.shape for v in values] != [f.value.shape for f in self.functions]:
+            return None
+        return torch.cat(
+            [self.joined(values), torch.zeros_like(self.program.row_low[self.n_rows :])]
+        )
+
+    def shaped(self, rows: Tensor) -> tuple[Tensor, ...]:
+        """The inverse of `joined`, with zeros at the entries that have no side."""
+        found = []
+        for function in self.functions:
+            value, flat = function.value, rows.new_zeros(function.value.numel())
+            flat[self.program.tensor(function.entries)] = rows[self.rows_of(function)]
+            found.append(flat.view(value.shape).to(value.dtype).to(value.device))
+        return tuple(found)
 
     def is_split(self, function: ConstraintFunction) -> bool:
         return function.graph is not None and function not in self._unsplit
@@ -132,7 +167,8 @@ class ProgramSource:
         origins = Origins(graph for graph in graphs if graph is not None)
         expansion, self._expansion = old or Expansion(sum(self.variables.sizes)), None
         expansion.rewind()
-        loss = (loss_seeds(structure.graph), structure.stops) if structure else ([], ())
+        stops = structure.stops if structure and self._has_remainder(structure) else ()
+        loss = loss_seeds(structure.graph) if structure else [], stops
         rows = [self._seed(function) for function in split]
         try:
             lifting = Lifting(expansion, origins, *loss, rows, self._sides(), self.reach)
@@ -154,6 +190,11 @@ class ProgramSource:
         self._expansion = expansion
         return True
 
+    def _has_remainder(self, structure: Structure) -> bool:
+        return (
+            structure.remainder is not None if self.reach == "none" else not is_liftable(structure)
+        )
+
     def _seed(self, function: ConstraintFunction) -> tuple[Node, Share]:
         assert function.graph is not None
         node, rows = function.graph.roots[0], self.rows_of(function)
@@ -174,7 +215,7 @@ class ProgramSource:
 
     def _opaque_parts(self, structure: Structure | None) -> OpaqueParts | None:
         tracker = self._objective.tracker
-        loss = tracker.loss.whole
+        loss = None if structure and not self._has_remainder(structure) else tracker.loss.whole
         if structure is None and tracker.loss.structure is not None:
             every = torch.arange(sum(self.variables.sizes), device=self.variables.device)
             loss = WholeElement(tracker.closure.evaluate, every)

@@ -24,6 +24,7 @@ from .long_sums import MOST_LONG_SUMS, LongSum
 from .merging import merge
 from .remainder import Remainder
 
+EXTREMA = frozenset(("max", "min", "amax", "amin", "linalg_vector_norm", "norm"))
 _REMEDY = (
     "That term stays whole, as one large element. To split it, write it as a sum of terms that "
     "each use a few variables."
@@ -75,6 +76,12 @@ class Structure:
         return self._stops
 
     @within_budget(sys.maxsize)  # It needs no more than it took.
+    @property
+    def leaves_only_extrema(self) -> bool:
+        """Whether the remainder is of maxima over many entries, which constraints can express."""
+        calls = (self.record.calls[call] for call, _ in self._stops.values())
+        return all(traits_of(call.op).name in EXTREMA for call in calls)
+
     def reload(self, record: Record) -> bool:
         """Take the constants of a record of the same structure. False if they change it."""
         if not self._graph.reload(record):
