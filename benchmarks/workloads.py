@@ -43,7 +43,12 @@ def minimal_surface(m=257, target=None):
     return Workload(loss, (wire[1:-1, 1:-1].clone(),), target)
 
 
-def _neo_hookean(rest, tets, free, gravity, target):
+def _neo_hookean(F):
+    log_j = torch.linalg.det(F).log()
+    return 0.5 * (torch.einsum("eij,eij->e", F, F) - 3) - log_j + 2 * log_j**2
+
+
+def _elastic(rest, tets, free, gravity, target, density=_neo_hookean):
     edges = (rest[tets[:, 1:]] - rest[tets[:, :1]]).mT
     volume, inverse = edges.det().abs() / 6, edges.inverse()
     mass = rest.new_zeros(len(rest)).index_add_(0, tets.flatten(), volume.repeat_interleave(4) / 4)
@@ -52,15 +57,13 @@ def _neo_hookean(rest, tets, free, gravity, target):
         x = rest.clone()
         x[free] += u
         F = (x[tets[:, 1:]] - x[tets[:, :1]]).mT @ inverse
-        log_j = torch.linalg.det(F).log()
-        density = 0.5 * (torch.einsum("eij,eij->e", F, F) - 3) - log_j + 2 * log_j**2
-        return (volume * density).sum() + (mass[free, None] * u * gravity).sum()
+        return (volume * density(F)).sum() + (mass[free, None] * u * gravity).sum()
 
     return Workload(loss, (rest.new_zeros(int(free.sum()), 3),), target)
 
 
-def beam(nx=48, ny=6, target=None):
-    """A clamped neo-Hookean beam that droops under its own weight."""
+def beam(nx=48, ny=6, target=None, density=_neo_hookean):
+    """A clamped beam that droops under its own weight. `density` maps F to its energy."""
     side = torch.linspace(0, 1, ny + 1, dtype=F64)
     rest = torch.cartesian_prod(torch.linspace(0, 8, nx + 1, dtype=F64), side, side)
     node = torch.arange(len(rest)).view(nx + 1, ny + 1, ny + 1)
@@ -72,7 +75,7 @@ def beam(nx=48, ny=6, target=None):
             corners.append(node[at[0] : nx + at[0], at[1] : ny + at[1], at[2] : ny + at[2]])
         tets.append(torch.stack(corners, -1).view(-1, 4))
     gravity = torch.tensor([0, 0, 0.003], dtype=F64)
-    return _neo_hookean(rest, torch.cat(tets), rest[:, 0] > 0, gravity, target)
+    return _elastic(rest, torch.cat(tets), rest[:, 0] > 0, gravity, target, density)
 
 
 def solid(path, load, target=None):
@@ -82,7 +85,7 @@ def solid(path, load, target=None):
     rest = (rest - rest.amin(0)) / (rest.amax(0) - rest.amin(0)).max()
     tets = torch.tensor(mesh.cells_dict["tetra"], dtype=torch.long)
     free = rest[:, 1] > 0.1 * rest[:, 1].max()
-    return _neo_hookean(rest, tets, free, torch.tensor([0, 0, load], dtype=F64), target)
+    return _elastic(rest, tets, free, torch.tensor([0, 0, load], dtype=F64), target)
 
 
 def _tutte(faces, count):
