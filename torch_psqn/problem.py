@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, fx
 
 from .closure.calling import Closure
+from .closure.manifolds import manifold_of, plain
 from .closure.modes import solver_modes
 from .closure.start import Start
 from .closure.tracking import Tracker
+from .closure.trees import branch_of
 from .display.partition_report import partition_report
 from .display.pattern import plot_pattern
 from .display.report import Report
@@ -40,6 +42,13 @@ def partition(loss: Callable[..., Tensor], x0: Any, *, backend: str = "auto") ->
     with torch.no_grad():
         tracker.refresh(start.variables.read())
     return Problem(tracker, start.of_flat(loss))
+
+
+def _has_tensors(given: Any) -> bool:
+    branch = branch_of(given)
+    return branch is not None and any(
+        isinstance(part, Tensor) or _has_tensors(part) for part in branch.parts.values()
+    )
 
 
 class ElementGroup:
@@ -189,6 +198,8 @@ class Problem:
 
     def _vector(self, given: Any, name: str) -> Tensor:
         variables = self._tracker.closure.variables
+        if (not isinstance(given, Tensor) and _has_tensors(given)) or manifold_of(given):
+            given = self._flattened(given, name)
         vector = torch.as_tensor(given, dtype=variables.dtype, device=variables.device)
         if vector.numel() != sum(variables.sizes):
             raise ValueError(
@@ -196,6 +207,28 @@ class Problem:
                 f"has shape {tuple(vector.shape)}"
             )
         return vector.detach().flatten().clone()
+
+    def _flattened(self, given: Any, name: str) -> Tensor:
+        """From the shape of `x0`. The keys of a dict may come in any order."""
+        own, other = self._tracker.closure.variables, Start(given).variables
+        by_label = dict(zip(other.labels, other.tensors, strict=True))
+        if by_label.keys() != set(own.labels):
+            if own.placed or not isinstance(given, tuple | list):
+                raise ValueError(
+                    f"{name} must be flat or shaped like x0, which holds {', '.join(own.labels)}, "
+                    f"but it holds {', '.join(other.labels)}"
+                )
+            return other.read()
+        flat = own.join([by_label[label].detach() for label in own.labels])
+        if own.placed and len(flat) == sum(own.sizes):
+            points = dict(zip(other.labels, other.given, strict=True))
+            pairs = zip(own.labels, own.points(flat), strict=True)
+            if not all(torch.allclose(plain(points[at]), plain(point)) for at, point in pairs):
+                raise ValueError(
+                    f"on a manifold, {name} must be the x0 that was partitioned, as the variables "
+                    "are steps from there. Call partition(loss, x) with this point."
+                )
+        return flat
 
     def _at(self, x: Tensor) -> SplitLoss:
         tracker = self._tracker

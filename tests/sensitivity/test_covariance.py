@@ -105,6 +105,14 @@ def test_ways_to_write_a_sum_of_squares(name, split):
     assert_close(found, expected_of(lambda p: whitened(residuals(p)), x), atol=0, rtol=1e-7)
 
 
+def test_the_point_may_be_shaped_like_x0():
+    x = {"a": DATA[:2], "b": DATA[2:5]}
+    problem = partition(lambda p: p["a"].cosh().sum() + p["b"].exp().sum(), x)
+    assert_close(problem.covariance({"b": x["b"], "a": x["a"]}), problem.covariance(DATA[:5]))
+    with pytest.raises(ValueError, match=r"holds x0\['a'\], x0\['b'\], but it holds x0\['c'\]"):
+        problem.covariance({"c": DATA[:5]})
+
+
 def test_linear_regression_with_many_variables():
     x = randn(4, N)
     problem = partition(lambda u: (MATRIX @ u - 1).square().sum(), x)
@@ -138,7 +146,7 @@ def test_parameters_that_are_not_determined_are_named(model, names, kind):
 
     fit = minimize(loss, dict.fromkeys("abc", 1.0), gtol=1e-7).x
     with pytest.raises(ValueError, match=f"does not determine {names}"):
-        partition(loss, fit).covariance(torch.stack(list(fit.values())), kind=kind)
+        partition(loss, fit).covariance(fit, kind=kind)
 
 
 @pytest.mark.parametrize(
