@@ -105,6 +105,17 @@ def test_ways_to_write_a_sum_of_squares(name, split):
     assert_close(found, expected_of(lambda p: whitened(residuals(p)), x), atol=0, rtol=1e-7)
 
 
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_residual_may_be_made_from_the_square_of_another(backend):
+    def loss(p):
+        first = residuals(p).square()
+        return (first + (first + 1).square()).sum()
+
+    x = torch.tensor([1.0, 1.0, 0.1], dtype=torch.float64)
+    expected = expected_of(lambda p: torch.cat([residuals(p), residuals(p) ** 2 + 1]), x)
+    assert_close(partition(loss, x, backend=backend).covariance(x, kind="least-squares"), expected)
+
+
 def test_the_point_may_be_shaped_like_x0():
     x = {"a": DATA[:2], "b": DATA[2:5]}
     problem = partition(lambda p: p["a"].cosh().sum() + p["b"].exp().sum(), x)

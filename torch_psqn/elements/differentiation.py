@@ -146,10 +146,12 @@ class Derivatives:
         """(weight, u, v) such that the Gauss-Newton matrix is Σ weight · ∇u ∇vᵀ."""
         program = self.program
         assert self._products is not None
-        found = []
-        for row in dict.fromkeys(program.row_of[product] for product in self._products):
+        found, products = [], dict.fromkeys(program.row_of[row] for row in self._products)
+        # One residual may be made from the square of another, which adds nothing to its weight.
+        weights = self.sweep(self.value, ends=products)
+        for row in products:
             op, args, _ = program.rows[row]
-            weight = self.adjoints.get(row, program.zero)
+            weight = weights.get(row, program.zero)
             if op == "abs":
                 weight = program.mul(weight, program.scale(0.5, program.inverse_or_zero(row)))
             if op == "mul":

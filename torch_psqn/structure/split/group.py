@@ -138,7 +138,8 @@ def module_of(
 ) -> fx.GraphModule:
     """Some rows of a formula as an fx graph, which returns their sum or their list.
 
-    With `nudged`, a third input is added to those rows, so that autograd gives their adjoints.
+    With `nudged`, a third input is added to those rows, so that autograd gives their adjoints,
+    without what passes through another of them.
     """
     graph = fx.Graph()
     variables, data = graph.placeholder("variables"), graph.placeholder("data")
@@ -161,7 +162,7 @@ def module_of(
             )
         if number in nudged:
             nudge = graph.call_method("__getitem__", (nudges, nudged.index(number)))
-            node = graph.call_function(torch.add, (node, nudge))
+            node = graph.call_function(torch.add, (graph.call_method("detach", (node,)), nudge))
         nodes.append(node)
     results = [nodes[output] for output in outputs]
     while summed and len(results) > 1:
