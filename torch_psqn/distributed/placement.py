@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections import deque
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -145,6 +146,7 @@ class Placement:
             self.as_given(point)
         elif self.is_numbered:  # Should a rank die, this much is at hand with no further message.
             self.given = _without_gradient(self.local(point.x), point.value, point.magnitude)
+            self._source = None
 
     def as_given(self, point: Point) -> Point:
         """After a fault, it is the last point that is still to be had."""
@@ -173,13 +175,14 @@ def _without_gradient(x: Tensor, value: float, magnitude: float) -> Point:
 
 def _read_by(loss: SplitLoss) -> np.typing.NDArray[np.bool_]:
     is_read = np.zeros(loss.size + 1, bool)
-    for elements in loss.groups:
-        is_read[elements.group.index] = True
-    is_read[loss.internal.indices] = True
     if loss.whole is not None:
         is_read[loss.whole.variables.numpy(force=True)] = True
-    if loss.structure is not None and loss.structure.has_linear_part:
-        is_read[np.flatnonzero(loss.structure.linear)] = True
+    if (structure := loss.structure) is not None:
+        for group in chain(structure.groups, *(long_sum.groups for long_sum in structure.sums)):
+            is_read[group.index] = True
+        is_read[structure.internal_matrix.indices] = True
+        if structure.has_linear_part:
+            is_read[np.flatnonzero(structure.linear)] = True
     return is_read[: loss.n_variables]
 
 
