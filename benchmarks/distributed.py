@@ -88,10 +88,10 @@ def measure(mesh, cells, rank, n_ranks, is_whole, watches):
         if n_ranks > 1:
             dist.barrier()
         Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-        began, cpu = time.perf_counter(), time.process_time()
+        began, cpu = time.perf_counter(), time.thread_time()
         result = minimize(loss, start, **(shared if n_ranks > 1 else {}))
         assert result.success, result.message
-        return result, time.perf_counter() - began, time.process_time() - cpu
+        return result, time.perf_counter() - began, time.thread_time() - cpu
 
     solve(24 if mesh is film else 5)  # Loads the libraries, which are not the problem's memory.
     before, rounds = status_mib("VmRSS"), []
@@ -112,6 +112,7 @@ def measure(mesh, cells, rank, n_ranks, is_whole, watches):
         "seconds": seconds,
         "cpu": cpu,
         "fun": result.fun,
+        "preconditioner": result.preconditioner,
     }
 
 
@@ -145,12 +146,13 @@ def on_ranks(mesh, cells, n_ranks, is_whole=False, watches=False):
 
 
 def table(*columns):
-    row("\n| " + columns[0], *columns[1:], lead="")
+    print()
+    row(*columns)
     print("|---" * len(columns) + "|")
 
 
-def row(*cells, lead="| "):
-    print(lead + " | ".join(map(str, cells)) + " |", flush=True)
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def call_name(is_whole):
@@ -158,12 +160,12 @@ def call_name(is_whole):
 
 
 def products(arguments):
-    table("Mesh", "Cells a rank", "Ranks", "Iterations", "B·v per iteration")
-    for mesh, share, dimensions in ((film, arguments.film**2, 2), (cube, arguments.cube**3, 3)):
-        for n_ranks in arguments.ranks:
-            found = on_ranks(mesh, round((share * n_ranks) ** (1 / dimensions)), n_ranks)
-            counts = found["nit"][0], f"{found['products'][0]:.1f}"
-            row(mesh.__name__, f"{share:,}", n_ranks, *counts)
+    table("Mesh", "Cells a rank", "Preconditioner", *(f"{n} ranks" for n in arguments.ranks))
+    shares = [(film, n**2, 2) for n in arguments.film] + [(cube, n**3, 3) for n in arguments.cube]
+    for mesh, share, dimensions in shares:
+        runs = [on_ranks(mesh, round((share * n) ** (1 / dimensions)), n) for n in arguments.ranks]
+        names = ", ".join(dict.fromkeys(run["preconditioner"][0] for run in runs))
+        row(mesh.__name__, f"{share:,}", names, *(f"{run['products'][0]:.1f}" for run in runs))
 
 
 def traffic(_):
@@ -171,7 +173,6 @@ def traffic(_):
     for side, n_ranks, is_whole in (
         *((side, 2, False) for side in (150, 300, 600)),
         (300, 2, True),
-        (300, 4, False),
         (300, 4, True),
     ):
         found = on_ranks(film, side - 1, n_ranks, is_whole, watches=True)
@@ -190,32 +191,38 @@ def memory(arguments):
 
 
 def speed(arguments):
-    table("Mesh", "Variables", "One process", "Two ranks", "Speed-up", "Speed-up by CPU seconds")
+    """The last column is for a busy machine. It leaves out the time that a rank waits."""
+    table("Mesh", "Variables", "Call", "One process", "Two ranks", "Speed-up", "By CPU time")
     cells = arguments.cells
     for mesh, n, size in (
         (film, arguments.side + 1, arguments.side**2),
         (cube, cells, 3 * cells * (cells + 1) ** 2),
     ):
-        runs = [[on_ranks(mesh, n, k) for k in (1, 2)] for _ in range(arguments.repeats)]
-        assert all(math.isclose(a["fun"][0], b["fun"][0], rel_tol=1e-9) for a, b in runs)
-        one, two, one_cpu, two_cpu = (
-            statistics.median(max(pair[k][name]) for pair in runs)
+        calls = (1, False), (2, False), (2, True)
+        runs = [[on_ranks(mesh, n, *call) for call in calls] for _ in range(arguments.repeats)]
+        assert all(math.isclose(run["fun"][0], runs[0][0]["fun"][0]) for run in runs[0])
+        seconds, cpu = (
+            [
+                statistics.median(max(run[name]) for run in alike)
+                for alike in zip(*runs, strict=True)
+            ]
             for name in ("seconds", "cpu")
-            for k in (0, 1)
         )
-        ratios = f"{one / two:.2f}", f"{one_cpu / two_cpu:.2f}"
-        row(mesh.__name__, f"{size:,}", f"{one:.2f} s", f"{two:.2f} s", *ratios)
+        for k in (1, 2):
+            times = f"{seconds[0]:.1f} s", f"{seconds[k]:.1f} s"
+            ratios = f"{seconds[0] / seconds[k]:.2f}", f"{cpu[0] / cpu[k]:.2f}"
+            row(mesh.__name__, f"{size:,}", call_name(calls[k][1]), *times, *ratios)
 
 
 def main():
     tables = {make.__name__: make for make in (products, traffic, memory, speed)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("tables", nargs="+", choices=tables)
-    parser.add_argument("--ranks", type=int, nargs="+", default=[2, 4, 8], help="for products")
-    parser.add_argument("--film", type=int, default=100, help="cells along a rank's square")
-    parser.add_argument("--cube", type=int, default=10, help="cells along a rank's cube")
+    parser.add_argument("--ranks", type=int, nargs="+", default=[2, 8], help="for products")
+    parser.add_argument("--film", type=int, nargs="*", default=[100, 200], help="side of a share")
+    parser.add_argument("--cube", type=int, nargs="*", default=[8, 14], help="side of a share")
     parser.add_argument("--side", type=int, default=1000, help="of the film, for memory and speed")
-    parser.add_argument("--cells", type=int, default=30, help="along the cube, for speed")
+    parser.add_argument("--cells", type=int, default=40, help="along the cube, for speed")
     parser.add_argument("--repeats", type=int, default=1, help="for speed")
     arguments = parser.parse_args()
     if os.environ.get("OMP_NUM_THREADS") != "1":  # Libraries read it as they load.

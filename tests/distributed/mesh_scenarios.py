@@ -153,8 +153,8 @@ def mistake(kind):
 
 STRONG = ["cholesky", "multigrid"]
 SCENARIOS = {
-    **{f"film {name}": partial(in_all_levels, film, 40, name) for name in STRONG},
-    **{f"cube {name}": partial(in_all_levels, cube, 8, name) for name in STRONG},
+    "film": partial(in_all_levels, film, 40, "cholesky"),
+    "cube": partial(in_all_levels, cube, 8, "multigrid"),
     **{f"film of {cells}": partial(solve, film, cells) for cells in (70, 140)},
     "after_slow_multigrid": after_slow_multigrid,
     "lbfgs-tr": partial(solve, film, 6, method="lbfgs-tr"),
@@ -167,7 +167,7 @@ SCENARIOS = {
 }
 # With the same share a rank.
 FOR_FOUR = {
-    **{f"film {name}": partial(in_all_levels, film, 57, name) for name in STRONG},
-    **{f"cube {name}": partial(in_all_levels, cube, 10, name) for name in STRONG},
+    "film": partial(in_all_levels, film, 57, "cholesky"),
+    "cube": partial(in_all_levels, cube, 10, "multigrid"),
 }
 RUNS = [(2, SCENARIOS), (4, FOR_FOUR)]

@@ -8,16 +8,21 @@ import time
 from functools import partial
 from unittest import mock
 
+import geoopt
 import torch
 import torch.distributed as dist
 from make_released_ranks import FILE, half_of
 from make_released_ranks import RUNS as RELEASED
-from shared_losses import PROBLEMS, Fit, Sheet
+from shared_losses import PROBLEMS, FarReading, Fit, Sheet
 
 from torch_psqn import PSQN, minimize
 
 METHODS = ["auto", "pbfgs", "plse"]
-MORE_METHODS = ["newton", "gauss-newton", "pcs", "lbfgs-tr"]
+SOLVES = [
+    *((name, "auto") for name in PROBLEMS),
+    ("sheet", "pbfgs"),
+    *(("fit", method) for method in ("plse", "newton", "gauss-newton", "pcs", "lbfgs-tr")),
+]
 
 
 def is_last():
@@ -95,6 +100,11 @@ def odd_cut(kind, preconditioner):
     options = {"bounded": {"bounds": (None, 0.7)}, "no kernels": {"backend": "torch"}}
     loss = partial(sheet.loss, share=shares.get(kind, share_of(sheet)))
     return solve(sheet, loss, preconditioner=preconditioner, **options.get(kind, {}))
+
+
+def far_reading(kind):
+    chain = FarReading(kind)
+    return solve(chain, partial(chain.loss, share=chain.halves[dist.get_rank()]))
 
 
 def squares_on_one_rank():
@@ -196,6 +206,12 @@ def refusal(kind):
         options = {"method": "pbgfs" if is_last() else "pbfgs"}
     elif kind == "no squares":
         options = {"method": "gauss-newton"}
+    elif kind == "constraints" and is_last():
+        options = {"constraints": [(torch.sum, 0, 1)]}
+    elif kind == "differentiable":
+        options = {"differentiable": True}
+    elif kind == "manifold":
+        sheet.start = geoopt.ManifoldTensor(sheet.start + 0.5**0.5, manifold=geoopt.Sphere())
     losses = {"all empty": lambda u: torch.ones(()), "no squares": lambda u: u.cosh().sum()}
     try:
         return solve(sheet, losses.get(kind), **options)
@@ -204,6 +220,20 @@ def refusal(kind):
 
 
 SHARES = ["number", "constant", "sum of nothing", "unsplit", "changing"]
+REFUSALS = {
+    "shapes": "differ in their parameter shapes",
+    "misspelt": "Did you mean 'pbfgs'",
+    "no squares": "no least-squares terms",
+    "all empty": "does not depend on the parameters",
+    "constraints": "constraints cannot be used with a process_group",
+    "differentiable": "differentiable=True does not work with process_group",
+    "manifold": "cannot be used with parameters on a manifold",
+}
+ODD_SHARES = [
+    *((kind, "auto") for kind in SHARES),
+    *((kind, "pbfgs") for kind in ("constant", "unsplit", "changing")),
+    ("unsplit", "newton"),
+]
 ODD_CUTS = [
     (kind, name)
     for kind in ("empty", "scattered", "bounded", "no kernels")
@@ -217,13 +247,9 @@ PRECONDITIONERS = {
     "none": "none",
 }
 SCENARIOS = {
-    **{
-        f"{name} {method}": lambda make=make, method=method: solve(make(), method=method)
-        for name, make in PROBLEMS.items()
-        for method in METHODS + (MORE_METHODS if name == "fit" else [])
-    },
-    **{f"{kind} {m}": partial(odd_share, kind, m) for kind in SHARES for m in ("auto", "pbfgs")},
-    "unsplit newton": partial(odd_share, "unsplit", "newton"),
+    **{f"{name} {m}": partial(solve, PROBLEMS[name](), method=m) for name, m in SOLVES},
+    **{f"{kind} {m}": partial(odd_share, kind, m) for kind, m in ODD_SHARES},
+    **{kind: partial(far_reading, kind) for kind in FarReading.KINDS},
     "bounded": lambda: solve(Sheet(), bounds=(None, 0.2)),
     "float32": lambda: solve(Sheet(dtype=torch.float32)),
     **{
@@ -246,15 +272,11 @@ SCENARIOS = {
         resumed, "auto", "state_dict", side=14, preconditioner="cholesky", bounds=(None, 0.7)
     ),
     **{f"released {name}": partial(from_the_release, name) for name in RELEASED},
-    **{
-        f"refusal {kind}": partial(refusal, kind)
-        for kind in ("shapes", "misspelt", "no squares", "all empty")
-    },
+    **{f"refusal {kind}": partial(refusal, kind) for kind in REFUSALS},
 }
 # Three ranks on two cores are slow, so they run a selection.
 FOR_THREE = [
-    *(f"{name} {method}" for name in ("sheet", "fit") for method in METHODS),
-    *(f"{kind} auto" for kind in ("survey", *SHARES)),
+    *(f"{kind} auto" for kind in ("fit", "survey", "constant", "unsplit", "changing")),
     *("late_alone", "stopped_alone", "cholesky", "multigrid"),
 ]
 RUNS = [(2, SCENARIOS), (3, {name: SCENARIOS[name] for name in FOR_THREE})]

@@ -59,3 +59,32 @@ class Survey:
 
 
 PROBLEMS = {"sheet": Sheet, "fit": Fit, "survey": Survey}
+
+
+class FarReading:
+    """A chain in two halves. Each half's loss reads variables of the other, as `kind` says."""
+
+    start = torch.zeros(60, dtype=F64)
+    data = torch.arange(60, dtype=F64).square().sin()
+    halves = slice(0, 31), slice(30, 60)
+    KINDS = ("mask", "detached", "largest", "long sum", "root of a mean")
+
+    def __init__(self, kind):
+        self.kind = kind
+
+    def loss(self, x, share=None):
+        if share is None:
+            return sum(self.loss(x, half) for half in self.halves)
+        near, far = x[share], x.flip(0)[share]
+        chain = (near - self.data[share]).square().sum() + near.diff().square().sum()
+        return chain + self._coupling(x, near, far)
+
+    def _coupling(self, x, near, far):
+        if self.kind == "mask":
+            gap = near - far + 0.3
+            return 10 * gap[gap < 0].square().sum()
+        if self.kind == "detached":
+            return (near - 0.3 * far.detach()).square().sum()
+        if self.kind == "largest":
+            return 0.01 * (far - 3).square().max()
+        return (x.sum() - 3) ** 2 if self.kind == "long sum" else (far - 1).square().mean().sqrt()

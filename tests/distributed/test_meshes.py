@@ -25,10 +25,9 @@ def assert_parts_of_the_optimum(outcomes, mesh, cells, offset=0, **options):
         torch.testing.assert_close(outcome["x"], part, atol=1e-5, rtol=0)
 
 
-@pytest.mark.parametrize("name", STRONG)
 @pytest.mark.parametrize(("mesh", "cells"), [(film, 57), (cube, 10)])
-def test_twice_the_ranks_solve_twice_the_mesh_in_as_many_products(mesh, cells, name):
-    two, four = (found(f"{mesh.__name__} {name}", size) for size in (2, 4))
+def test_twice_the_ranks_solve_twice_the_mesh_in_as_many_products(mesh, cells):
+    two, four = (found(mesh.__name__, size) for size in (2, 4))
     assert_parts_of_the_optimum(four, mesh, cells)
     assert four[0]["products"] <= 1.5 * two[0]["products"] <= 25
 

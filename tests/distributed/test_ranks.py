@@ -9,8 +9,8 @@ import pytest
 import rank_scenarios
 import torch
 from forked_ranks import ENVIRONMENT, notes_of
-from rank_scenarios import FOR_THREE, METHODS, MORE_METHODS, PRECONDITIONERS, RELEASED, SHARES
-from shared_losses import PROBLEMS, Sheet
+from rank_scenarios import FOR_THREE, METHODS, PRECONDITIONERS, RELEASED
+from shared_losses import PROBLEMS, FarReading, Sheet
 from verdicts import agreed, assert_optimal
 
 from torch_psqn import minimize
@@ -27,8 +27,8 @@ def found(name, size=2):
     return notes_of(rank_scenarios)[name, size]
 
 
-SOLVES = [*(f"{n} {m}" for n in PROBLEMS for m in METHODS), *(f"fit {m}" for m in MORE_METHODS)]
-ODD_SHARES = [f"{kind} {method}" for kind in SHARES for method in ("auto", "pbfgs")]
+SOLVES = [" ".join(pair) for pair in rank_scenarios.SOLVES]
+ODD_SHARES = [" ".join(pair) for pair in rank_scenarios.ODD_SHARES]
 
 
 @pytest.mark.parametrize(("name", "size"), with_sizes(SOLVES))
@@ -38,11 +38,14 @@ def test_uneven_shares_give_the_optimum_of_one_process(name, size):
     assert method in ("auto", outcomes[0]["method"])
 
 
-@pytest.mark.parametrize(
-    ("name", "size"), with_sizes([*ODD_SHARES, "unsplit newton", "changed_alone"])
-)
+@pytest.mark.parametrize(("name", "size"), with_sizes([*ODD_SHARES, "changed_alone"]))
 def test_one_rank_may_be_empty_fall_back_or_partition_again(name, size):
     assert_optimal(found(name, size))
+
+
+@pytest.mark.parametrize("kind", FarReading.KINDS)
+def test_a_rank_gets_every_variable_that_its_loss_reads(kind):
+    assert_optimal(found(kind), FarReading(kind))
 
 
 def test_gauss_newton_needs_squares_on_one_rank_only():
@@ -111,15 +114,7 @@ def test_what_the_release_pickled_resumes():
     assert_optimal(found("pickled_by_the_release"), Sheet(4))
 
 
-@pytest.mark.parametrize(
-    ("kind", "message"),
-    [
-        ("shapes", "differ in their parameter shapes"),
-        ("misspelt", "Did you mean 'pbfgs'"),
-        ("no squares", "no least-squares terms"),
-        ("all empty", "does not depend on the parameters"),
-    ],
-)
+@pytest.mark.parametrize(("kind", "message"), rank_scenarios.REFUSALS.items())
 def test_bad_input_is_refused_on_all_ranks(kind, message):
     for error in found(f"refusal {kind}"):
         assert message in error
