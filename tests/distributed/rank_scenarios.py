@@ -5,6 +5,7 @@ import io
 import logging
 import pickle
 import time
+import warnings
 from functools import partial
 from unittest import mock
 
@@ -105,6 +106,15 @@ def odd_cut(kind, preconditioner):
 def far_reading(kind):
     chain = FarReading(kind)
     return solve(chain, partial(chain.loss, share=chain.halves[dist.get_rank()]))
+
+
+def kinks_on_one_rank():
+    def loss(p):
+        return (p - 1).square().sum() + (p.diff().abs().sum() if is_last() else 0)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        solve(Fit(), loss, max_iter=1)
+    return str(caught[0].message)
 
 
 def squares_on_one_rank():
@@ -262,7 +272,7 @@ SCENARIOS = {
         scenario.__name__: scenario
         for scenario in (
             *(squares_on_one_rank, changed_alone, late_alone, stopped_alone),
-            *(uneven_threads, pickled_by_the_release),
+            *(uneven_threads, kinks_on_one_rank, pickled_by_the_release),
         )
     },
     **{f"resumed {m}": partial(resumed, m, "state_dict") for m in [*METHODS, "lbfgs-tr"]},

@@ -86,5 +86,5 @@ class FarReading:
         if self.kind == "detached":
             return (near - 0.3 * far.detach()).square().sum()
         if self.kind == "largest":
-            return 0.01 * (far - 3).square().max()
+            return 0.01 * (far - torch.arange(len(far))).square().max()
         return (x.sum() - 3) ** 2 if self.kind == "long sum" else (far - 1).square().mean().sqrt()

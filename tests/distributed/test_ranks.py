@@ -52,6 +52,10 @@ def test_gauss_newton_needs_squares_on_one_rank_only():
     assert agreed(found("squares_on_one_rank"))["x"] == pytest.approx([1, 1, 1])
 
 
+def test_all_ranks_are_warned_of_kinks_on_one():
+    assert all("loss has kinks" in warning for warning in found("kinks_on_one_rank"))
+
+
 def test_bounds():
     assert_optimal(found("bounded"), bounds=(None, 0.2))
 

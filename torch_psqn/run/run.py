@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..closure.calling import Closure, LossError
 from ..closure.objective import ClosureObjective, Counts
+from ..closure.warning import warn
 from ..constrained.minimiser import ConstrainedMinimiser
 from ..constrained.program.lifting import Reach
 from ..constrained.watch import KinkWatch
@@ -33,6 +34,10 @@ Callback = Callable[[Result], Any]
 _log = logging.getLogger("torch_psqn")
 _RUNNING = Stop("running", "The run has not ended.")
 _INTERRUPTED = Stop("interrupted", "An exception ended the step. Step again to go on from here.")
+_KINKS_ACROSS_RANKS = (
+    "The loss has kinks, as of abs, relu or maximum, which are not solved for exactly with a "
+    "process_group. A minimum on one ends as stalled: smooth them, or solve in one process."
+)
 
 
 @dataclass
@@ -147,10 +152,15 @@ class Run:
 
     def _watch_kinks(self) -> bool:
         """Whether the loss, as it is now, has kinks that call for the interior-point method."""
-        is_flat = self.team is None and not self.closure.variables.placed
-        may_lift = is_flat and self.options.method not in UNSTRUCTURED
-        self._kinks = KinkWatch.of(self.objective) if may_lift else None
-        return self._kinks is not None and self._kinks.is_due
+        may_lift = not self.closure.variables.placed and self.options.method not in UNSTRUCTURED
+        watch = KinkWatch.of(self.objective) if may_lift else None
+        is_due = watch is not None and watch.is_due
+        if self.team is None:
+            self._kinks = watch
+            return is_due
+        if self.objective.anywhere(is_due):
+            warn(_KINKS_ACROSS_RANKS, RuntimeWarning)
+        return False
 
     def _choose_solver(self, point: Point, box: Box | None) -> None:
         options, self.solver = self.options, None
