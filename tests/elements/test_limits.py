@@ -18,6 +18,7 @@ MODELS = {
     "weibull": (lambda d, p, h: (-((d / p) ** h)).exp(), 1),
     "by logarithms": (lambda d, p, h: (h * (d * p).log()).exp(), 0),
     "arrhenius": (lambda d, p, h: h * (-p / d).exp(), 0),
+    "clamped": (lambda d, p, h: (d / p).clamp(min=0) ** h, 0),
     "root": (lambda d, p, h: (d * p + d**2 * h).sqrt(), 0),
     "power": (lambda d, p, h: h * (d * p) ** 1.5, 0),
     "chapman-richards": (lambda d, p, h: (1 - (-p * d).exp()) ** h, 0),
@@ -45,6 +46,15 @@ def test_a_zero_of_the_variables_is_no_constant():
     x = torch.tensor([0.0, 1], dtype=F64)
     problem = partition(lambda x: (DOSES * x[0] * x[1]).sqrt().sum(), x)
     assert problem.gradient(x)[0].isinf()
+
+
+def test_zeros_that_do_no_harm_cost_nothing():
+    def loss(x):
+        turned = torch.eye(2, dtype=F64) * x[:, None] + DOSES[1] * x
+        return turned.clamp(min=0).sqrt().sum() + (1 / torch.where(x > 0, x, 0)).sum()
+
+    groups = partition(loss, torch.ones(2, dtype=F64))._tracker.loss.groups
+    assert not any(row.op == "frozen" for e in groups for row in e.derivatives.program.rows)
 
 
 def test_a_zero_may_come_with_new_data():

@@ -1,5 +1,6 @@
 """Symbolic derivatives of an element's formula, as further rows of the same program."""
 
+import threading
 from collections.abc import Container, Iterable
 from functools import cache, cached_property, lru_cache, reduce
 from typing import NamedTuple
@@ -28,11 +29,14 @@ class Setting(NamedTuple):
 
 def derivatives_of(formula: Formula, setting: Setting) -> "Derivatives":
     # A formula with tables never comes again, and would keep them alive.
-    return (Derivatives if formula.tables() else _remembered)(formula, setting)
+    if formula.tables():
+        return Derivatives(formula, setting)
+    return _remembered(formula, setting, threading.get_ident())
 
 
 @lru_cache(maxsize=256)
-def _remembered(formula: Formula, setting: Setting) -> "Derivatives":
+def _remembered(formula: Formula, setting: Setting, thread: int) -> "Derivatives":
+    """Its program grows as it is used, so threads do not share it."""
     return Derivatives(formula, setting)
 
 

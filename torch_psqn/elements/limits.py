@@ -27,30 +27,45 @@ _KEEPS_BOTH = ("neg", "abs", "square", "sqrt", "root", "log1p", "sinh", "asinh")
 
 
 def gates_for(formula: Formula, data: Sequence[Array]) -> Gates:
-    """Empty unless some element has a constant row with an infinite slope or value."""
-    if _MAY_NEED_GATES.isdisjoint([row.op for row in formula.rows]):
+    """Those below a row that is constant in some element, with an infinite slope or value."""
+    rows = formula.rows
+    if _MAY_NEED_GATES.isdisjoint([row.op for row in rows]):
         return frozenset()
     zero: list[_Mask] = []
     infinite: list[_Mask] = []
-    gates: list[tuple[int, int]] = []
-    is_needed = False
-    for number, (op, args, detail) in enumerate(formula.rows):
+    pending: list[int] = []
+    for number, (op, args, detail) in enumerate(rows):
         masks: tuple[_Mask, _Mask] = None, None
         if op == "data":
             masks = _extremes_of(data[detail])
         elif any([zero[arg] is not None or infinite[arg] is not None for arg in args]):
             zeros, infinities = [zero[arg] for arg in args], [infinite[arg] for arg in args]
-            masks = _extremes(op, detail, zeros, infinities)
+            if op == "select" and rows[args[0]].op == "data":
+                masks = _chosen(zeros[0], *zeros[1:]), _chosen(zeros[0], *infinities[1:])
+            else:
+                masks = _extremes(op, detail, zeros, infinities)
             is_smooth = op == "power" and (detail > 2 or not detail % 1)
-            is_needed |= op in _STEEP_AT_ZERO and zeros[0] is not None and not is_smooth
-            is_needed |= masks[1] is not None and op not in ("min", "max", "select")
-            gates += [(number, side) for side in _settling(op, zeros, infinities)]
+            is_steep = op in _STEEP_AT_ZERO and zeros[0] is not None and not is_smooth
+            if is_steep or masks[1] is not None or (op == "div" and infinities[1] is not None):
+                pending.append(number)
         if op == "sub":  # As in 1 - exp(-k t).
-            ones = (formula.rows[arg] for arg in args if formula.rows[arg].op in _ONE_AT_ZERO)
+            ones = (rows[arg] for arg in args if rows[arg].op in _ONE_AT_ZERO)
             masks = _either(masks[0], *(zero[row.args[-1]] for row in ones)), masks[1]
         zero.append(masks[0])
         infinite.append(masks[1])
-    return frozenset(gates if is_needed else ())
+    causes: set[int] = set()
+    while pending:
+        if (number := pending.pop()) not in causes:
+            causes.add(number)
+            for arg in rows[number].args:
+                is_extreme = zero[arg] is not None or infinite[arg] is not None
+                pending += [arg] * (is_extreme or rows[arg].op in _ONE_AT_ZERO)
+    return frozenset(
+        (number, side)
+        for number in causes
+        for side, arg in enumerate(rows[number].args)
+        if _may_settle(rows[number].op, side, zero[arg], infinite[arg])
+    )
 
 
 def _extremes_of(column: Array) -> tuple[_Mask, _Mask]:
@@ -69,19 +84,26 @@ def _either(*masks: _Mask) -> _Mask:
     return reduce(np.logical_or, known) if known else None
 
 
+def _both(a: _Mask, b: _Mask) -> _Mask:
+    return None if a is None or b is None else _if_any(a & b)
+
+
+def _chosen(is_off: _Mask, if_on: _Mask, if_off: _Mask) -> _Mask:
+    return if_on if is_off is None else _either(_both(~is_off, if_on), _both(is_off, if_off))
+
+
 def _extremes(op: str, detail: float, zero: list[_Mask], inf: list[_Mask]) -> tuple[_Mask, _Mask]:
     if op in _KEEPS_BOTH or (op == "power" and detail > 0):
         return zero[0], inf[0]
     match op:
-        case "mul" | "min" | "max":
+        case "mul":
             return _either(*zero), _either(*inf)
-        case "select":
-            return _either(*zero[1:]), _either(*inf[1:])
+        case "select" | "min" | "max":
+            return _both(*zero[-2:]), _both(*inf[-2:])
         case "div":
             return _either(zero[0], inf[1]), _either(inf[0], zero[1])
         case "add" | "sub":
-            both = None if zero[0] is None or zero[1] is None else _if_any(zero[0] & zero[1])
-            return both, _either(*inf)
+            return _both(*zero), _either(*inf)
         case "power":
             return inf[0], zero[0]
         case "pow":
@@ -93,11 +115,10 @@ def _extremes(op: str, detail: float, zero: list[_Mask], inf: list[_Mask]) -> tu
     return zero[0] if op in _KEEPS_ZERO else None, None
 
 
-def _settling(op: str, zero: list[_Mask], inf: list[_Mask]) -> list[int]:
-    if op in ("add", "sub"):
-        return [side for side in (0, 1) if inf[side] is not None]
-    sides = (0, 1) if op in ("mul", "div") else (0,) if op == "pow" else ()
-    return [side for side in sides if zero[side] is not None or inf[side] is not None]
+def _may_settle(op: str, side: int, zero: _Mask, infinite: _Mask) -> bool:
+    if op in ("mul", "div") or (op == "pow" and side == 0):
+        return zero is not None or infinite is not None
+    return op in ("add", "sub") and infinite is not None
 
 
 def gated(recipe: Recipe, gates: Gates) -> Recipe:

@@ -14,15 +14,16 @@ _CANDIDATES_PER_SLOT = 8
 class _Cluster:
     members: list[int]
     slots: set[int]
-    work: set[int]
+    work: int
 
 
 def merge(
     program: Program, rows: list[int], supports: list[frozenset[int]], *, for_shared_work: bool
 ) -> list[list[int]]:
     """Partition `rows` into the terms of merged elements. `supports` has the rows' variables."""
+    work = _work(program) if for_shared_work and len(rows) > 1 else None
     singles = [
-        _Cluster([place], set(slots), _work(program, row) - slots if for_shared_work else set())
+        _Cluster([place], set(slots), work[row] if work else 0)
         for place, (row, slots) in enumerate(zip(rows, supports, strict=True))
     ]
     clusters: list[_Cluster] = []
@@ -37,7 +38,7 @@ def merge(
                 key=lambda c: (len(single.slots - c.slots), _distance(c, single)),
             )
         else:
-            target = _Cluster([], set(), set())
+            target = _Cluster([], set(), 0)
             clusters.append(target)
         for slot in single.slots - target.slots:
             by_slot.setdefault(slot, []).append(target)
@@ -52,9 +53,18 @@ def _distance(cluster: _Cluster, single: _Cluster) -> tuple[int, int]:
     return abs(gap), len(cluster.members)
 
 
-def _work(program: Program, row: int) -> set[int]:
-    varying = (number for number in program.reachable([row]) if program.varies[number])
-    return {number for number in varying if not program.is_linear(number)}
+def _work(program: Program) -> list[int]:
+    """For each row, a bit for each nonlinear op that it needs."""
+    work: list[int] = []
+    n_bits = 0
+    for number, (_, args, _) in enumerate(program.rows):
+        needed = 0
+        for arg in args:
+            needed |= work[arg]
+        if args and program.varies[number] and not program.is_linear(number):
+            needed, n_bits = needed | 1 << n_bits, n_bits + 1
+        work.append(needed)
+    return work
 
 
 def _pays(a: _Cluster, b: _Cluster, for_shared_work: bool) -> bool:
@@ -63,4 +73,4 @@ def _pays(a: _Cluster, b: _Cluster, for_shared_work: bool) -> bool:
         return True
     if not for_shared_work or union > _MAX_MERGED:
         return False
-    return union**2 <= len(a.slots) ** 2 + len(b.slots) ** 2 or not a.work.isdisjoint(b.work)
+    return union**2 <= len(a.slots) ** 2 + len(b.slots) ** 2 or bool(a.work & b.work)
