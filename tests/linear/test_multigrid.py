@@ -15,8 +15,16 @@ from sample_matrices import (
 from sample_solids import body, hookean, neo_hookean
 
 from torch_psqn import PSQN, minimize
-from torch_psqn.kernels.sparse_blocks import BlockMatrix, GaussSeidel, block_product
+from torch_psqn.kernels.sparse_blocks import (
+    BlockMatrix,
+    GaussSeidel,
+    block_product,
+    plus_transpose,
+    scaled,
+    seed_aggregates,
+)
 from torch_psqn.linear import Multigrid
+from torch_psqn.linear.multigrid import coarsening
 from torch_psqn.solver.truncated_cg import truncated_cg
 
 pytestmark = pytest.mark.filterwarnings("ignore:minimize did not converge")
@@ -201,3 +209,28 @@ def test_auto_leaves_it_where_it_is_slow():
     # With each variable's sign drawn at random, no translation is a smooth vector.
     result = minimize(lambda u: loss(u * signs), torch.zeros_like(rest), max_iter=3)
     assert result.preconditioner == "sparse-ldlt"
+
+
+@needs_kernels
+@pytest.mark.parametrize("width", [1, 3, 4])
+def test_the_passes_of_the_set_up_match_their_plain_twins(width):
+    half, scales = (
+        random_blocks(40, 40, width, width, 0.05),
+        coarsening.block_diagonal(np.random.default_rng(0).random((40, width, width))),
+    )
+    whole, plain = plus_transpose(half, True), plus_transpose(half, False)
+    assert np.array_equal(whole.toarray(), plain.toarray())
+    assert np.array_equal(
+        *(seed_aggregates(plain.indptr, plain.indices, it) for it in (True, False))
+    )
+    assert np.allclose(
+        scaled(whole, scales, True).toarray(), scaled(plain, scales, False).toarray()
+    )
+
+
+@both_paths
+def test_a_coarse_matrix_is_the_same_by_stripes(native, monkeypatch):
+    monkeypatch.setattr(coarsening, "_STRIPE_ENTRIES", 500)
+    matrix, up = random_blocks(40, 40, 3, 3), random_blocks(40, 9, 3, 6)
+    found = coarsening.galerkin_product(matrix, up, native)
+    assert np.allclose(found.toarray(), (up.T @ matrix @ up).toarray())

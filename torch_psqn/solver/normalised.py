@@ -29,7 +29,7 @@ def evened(weights: Tensor, model: Curvature, x: Tensor) -> Tensor:
     return weights
 
 
-def stiffened(values: Tensor, model: Curvature, x: Tensor) -> Tensor:
+def stiffen(values: Tensor, model: Curvature, x: Tensor) -> None:
     """Add curvature along each vector. That changes no step, but keeps round-off out of it."""
     for index in _normalised(model, x):
         diagonal, vectors = _at(model.pattern().diagonal, index), _at(x, index)
@@ -37,20 +37,20 @@ def stiffened(values: Tensor, model: Curvature, x: Tensor) -> Tensor:
         stiffness = _at(values, diagonal).amax(0) / vectors.square().sum(0)
         places = diagonal[rows] + (columns - rows)[:, None]
         terms = stiffness * vectors[rows] * vectors[columns]
-        values = values.index_add(0, places.view(-1), terms.view(-1))
-    return values
+        values.index_add_(0, places.view(-1), terms.view(-1))
 
 
 def _normalised(model: Curvature, x: Tensor) -> list[Tensor]:
     """Their variables, [width, count] for each width."""
     if model.matrix_work != 0 or not model.has_exact_matrix:
         return []
-    pattern = model.pattern()
-    return [
-        windows.normalised(model.matrix(), x)
-        for windows, sample in pattern.remember("windows", lambda: _candidates(pattern))
-        if sample.normalised(model.matrix(), x).numel()
-    ]
+    pattern, found = model.pattern(), list[Tensor]()
+    for windows, sample in pattern.remember("windows", lambda: _candidates(pattern)):
+        seen = sample.normalised(model.matrix(), x)
+        # A quaternion with a zero in it holds such a vector of three.
+        if seen.numel() and not (found and torch.isin(seen[1], found[0]).all()):
+            found.append(windows.normalised(model.matrix(), x))
+    return found
 
 
 def _at(vector: Tensor, index: Tensor) -> Tensor:

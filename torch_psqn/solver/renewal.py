@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..linear import BlockJacobi, MixedPrecision, Multigrid, Preconditioner
-from .normalised import stiffened
+from .normalised import stiffen
 from .protocols import Curvature
 from .system import System
 from .truncated_cg import Progress, Solution
@@ -121,8 +121,8 @@ class Renewal:
         if isinstance(self.strong, Multigrid):
             self.strong.locate(self._model.cells(), system.scaling.x)
         values, age = system.matrix(), self._age
-        if self._is_rough:
-            values = stiffened(values, self._model, system.scaling.x)
+        if self._is_rough and system.shift is not None:  # Then the values are a copy.
+            stiffen(values, self._model, system.scaling.x)
         if not self._model.omits_sums:
             return self._factor(values)
         places, diagonal = self._model.pattern().diagonal, system.diagonal()

@@ -5,6 +5,7 @@
 
 #include "sparse/multigrid/cell_tree.h"
 #include "sparse/multigrid/gauss_seidel.h"
+#include "sparse/multigrid/set_up.h"
 
 namespace psqn {
 namespace {
@@ -30,6 +31,29 @@ auto block_product(const BlockRows& left, Array left_values, const BlockRows& ri
       nb::cast<Array>(values).checked<double>("values", c.value_count()), threads);
   return std::tuple(values, to_numpy(std::move(product.indices)),
                     to_numpy(std::move(product.indptr)));
+}
+
+auto plus_transpose(const BlockRows& half, Array half_values, nb::callable allocate) {
+  BlockRows sum = half.with_transpose();
+  const BlockPattern a = half.pattern(), c = sum.pattern();
+  const nb::object values = allocate(c.count());
+  add_transpose(a, half_values.checked<const double>("half", a.value_count()), c,
+                nb::cast<Array>(values).checked<double>("values", c.value_count()));
+  return std::tuple(values, to_numpy(std::move(sum.indices)), to_numpy(std::move(sum.indptr)));
+}
+
+BlockPattern square(const BlockRows& rows) {
+  const BlockPattern matrix = rows.pattern();
+  require(matrix.rows == matrix.columns && matrix.height == matrix.width,
+          "the matrix must be square");
+  return matrix;
+}
+
+void scale(const BlockRows& rows, Array values, Array scales, int threads) {
+  const BlockPattern matrix = square(rows);
+  const std::int64_t count = std::int64_t(matrix.rows) * matrix.width * matrix.width;
+  scale_blocks(matrix, values.checked<double>("values", matrix.value_count()),
+               scales.checked<const double>("scales", count), threads);
 }
 
 Index measure_cells(CellTree& tree, Index first, Index end,
@@ -78,14 +102,18 @@ void sweep(const GaussSeidel& matrix, Array x, Array r) {
 void define_multigrid(nb::module_& module) {
   nb::class_<BlockRows>(module, "BlockRows")
       .def(nb::init<Array, Array, Index, Index, Index>())
-      .def("multiply", multiply_blocks, ReleaseGil());
+      .def("multiply", multiply_blocks, ReleaseGil())
+      .def("plus_transpose", plus_transpose)
+      .def("scale", scale, ReleaseGil())
+      .def("seed_aggregates",
+           [](const BlockRows& links) { return to_numpy(seed_aggregates(square(links))); });
   module.def("block_product", block_product);
 
   using Sweep = GaussSeidel::Sweep;
   nb::class_<GaussSeidel>(module, "GaussSeidel")
       .def("__init__",
            [](GaussSeidel* self, const BlockRows& rows, Array values) {
-             const BlockPattern matrix = rows.pattern();
+             const BlockPattern matrix = square(rows);
              new (self)
                  GaussSeidel(matrix, values.checked<const double>("values", matrix.value_count()));
            })

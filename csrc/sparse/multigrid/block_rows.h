@@ -23,6 +23,8 @@ class BlockRows {
   BlockRows(const Array& indptr, const Array& indices, Index columns, Index height, Index width);
   // The pattern of a product. Its rows are not sorted.
   BlockRows(const BlockRows& left, const BlockRows& right, int threads);
+  // The pattern of a square matrix plus its transpose. Its rows are not sorted.
+  BlockRows with_transpose() const;
 
   BlockPattern pattern() const {
     return {Index(indptr.size()) - 1, columns_, height_, width_, indptr.data(), indices.data()};

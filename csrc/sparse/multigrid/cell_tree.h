@@ -11,7 +11,8 @@ namespace psqn {
 
 class CellTree {
  public:
-  // `places` is [slots, count]: 3 * node + component, or negative where a slot is not a variable.
+  // `places` is [slots, count]: 3 * node + component, or out of range where a slot is not a
+  // variable.
   struct Group {
     const Index* places;
     Index slots, count;

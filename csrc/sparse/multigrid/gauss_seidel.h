@@ -16,7 +16,6 @@ struct GaussSeidel {
 
   // Keeps the blocks above the diagonal.
   GaussSeidel(const BlockPattern& matrix, const double* all_values) : width(matrix.width) {
-    require(matrix.rows == matrix.columns && matrix.height == width, "the matrix must be square");
     const std::int64_t area = width * width;
     values.reserve(matrix.value_count() / 2 + kMaxBlockSide);
     for (Index row = 0; row < matrix.rows; ++row) {

@@ -17,7 +17,7 @@ class SharedNodes(Nodes):
     """The own nodes come first. A variable that this rank does not use adds its zero to row 0."""
 
     def __init__(self, halo: Halo, pattern: Pattern, native: bool) -> None:
-        self._pattern, self._team = pattern, halo.team
+        self._pattern, self._team, self._native = pattern, halo.team, native
         used = np.sort(halo.positions)
         self.used_pattern = _among(pattern, used)
         rows = self._rows_of(used.searchsorted(halo.owned), native)

@@ -1,12 +1,15 @@
 """From one level's matrix to the next."""
 
+import functools
+import itertools
+import operator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ...kernels.sparse_blocks import Blocks, block_product
+from ...kernels.sparse_blocks import Blocks, block_product, seed_aggregates
 
 Array = NDArray[Any]
 # Of a block beside unit diagonal blocks. A node of a solid mesh has up to 26 neighbours.
@@ -15,6 +18,7 @@ _STRONG = 0.04
 HUB_DEGREE_RATIO = 10
 # A node of a solid mesh lies near 4 or 5 aggregates. Far more, and smoothing would fill it too.
 _MOST_AGGREGATES_NEARBY = 7
+_STRIPE_ENTRIES = 2**23
 
 
 def block_rows(matrix: Blocks) -> Array:
@@ -29,7 +33,7 @@ def block_diagonal(blocks: Array) -> Blocks:
     )
 
 
-def aggregates(matrix: Blocks) -> Array:
+def aggregates(matrix: Blocks, native: bool) -> Array:
     """Each node's aggregate, or -1 for one that the smoother alone will do for.
 
     A node whose strong neighbours are all free forms an aggregate with them. The rest join that of
@@ -40,21 +44,8 @@ def aggregates(matrix: Blocks) -> Array:
     is_hub = degrees > HUB_DEGREE_RATIO * np.median(degrees)
     is_strong = (strengths > _STRONG**2) & (rows != columns) & ~is_hub[rows] & ~is_hub[columns]
     rows, columns, strengths = rows[is_strong], columns[is_strong], strengths[is_strong]
-    starts = rows.searchsorted(np.arange(len(degrees) + 1))
-    owners, count = [-1] * len(degrees), 0
-    bounds, neighbours = starts.tolist(), memoryview(columns)
-    for node in np.flatnonzero(np.diff(starts)).tolist():
-        if owners[node] >= 0:
-            continue
-        around = neighbours[bounds[node] : bounds[node + 1]]
-        for other in around:
-            if owners[other] >= 0:
-                break
-        else:
-            for member in (node, *around):
-                owners[member] = count
-            count += 1
-    found = np.array(owners, np.int32)
+    starts = np.r_[0, np.bincount(rows, minlength=len(degrees)).cumsum()]
+    found = seed_aggregates(starts, columns, native)
     links = np.flatnonzero((found[rows] < 0) & (found[columns] >= 0))
     strongest = np.zeros(len(found))
     np.maximum.at(strongest, rows[links], strengths[links])
@@ -90,9 +81,29 @@ def smoothed(matrix: Blocks, radius: float, tentative: Blocks, native: bool) -> 
     if np.diff(image.indptr)[counts > 0].mean() > _MOST_AGGREGATES_NEARBY:
         return tentative
     image.data *= -smoothing_weight(radius)
+    if native and counts.all():  # Only our product keeps a block in which everything cancels.
+        image.data[image.indices == tentative.indices[rows]] += tentative.data
+        return image
     image.data[counts[rows] == 0] = 0  # The sum drops blocks of zeros.
     return image + tentative
 
 
 def smoothing_weight(radius: float) -> float:
     return 4 / (3 * radius)
+
+
+def galerkin_product(matrix: Blocks, up: Blocks, native: bool) -> Blocks:
+    """PᵀAP, summed over stripes of rows, as the whole of AP would be larger than A."""
+
+    def stripe(whole: Blocks, first: int, end: int) -> Blocks:
+        kept, height = slice(*whole.indptr[[first, end]]), whole.blocksize[0] * (end - first)
+        parts = whole.data[kept], whole.indices[kept], whole.indptr[first : end + 1] - kept.start
+        return Blocks(parts, (height, whole.shape[1]))
+
+    count = 1 + matrix.data.size // _STRIPE_ENTRIES
+    bounds = np.linspace(0, len(matrix.indptr) - 1, count + 1).astype(int)
+    terms = (
+        block_product(stripe(up, *rows).T, block_product(stripe(matrix, *rows), up, native), native)
+        for rows in itertools.pairwise(bounds)
+    )
+    return functools.reduce(operator.add, terms)

@@ -6,8 +6,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...kernels.sparse_blocks import BlockMatrix, Blocks, GaussSeidel, block_product
-from .coarsening import Array, aggregates, block_diagonal, block_rows, smoothed, tentative
+from ...kernels.sparse_blocks import BlockMatrix, Blocks, GaussSeidel, scaled
+from .coarsening import (
+    Array,
+    aggregates,
+    block_diagonal,
+    block_rows,
+    galerkin_product,
+    smoothed,
+    tentative,
+)
 from .smoothers import Chebyshev, Smoother, spectral_radius
 
 COARSEST_SIZE = 400
@@ -25,14 +33,13 @@ class Level:
         diagonal += np.eye(width) * ~diagonal.any(2, keepdims=True)
         self.roots = np.linalg.cholesky(diagonal).mT
         self.scales = block_diagonal(_upper_inverses(self.roots))
-        matrix = block_product(self.scales.T, matrix, native)
-        self.matrix = block_product(matrix, self.scales, native)
+        self.matrix = scaled(matrix, self.scales, native)
         self._native = native
         self._on_host = (
             GaussSeidel(self.matrix) if native else BlockMatrix(self.matrix, HOST, False)
         )
         self.radius = spectral_radius(self._on_host.multiply, matrix.shape[0])
-        self.owners = aggregates(self.matrix)
+        self.owners = aggregates(self.matrix, native)
 
     def smoother(self, device: torch.device) -> Smoother:
         if device != HOST:
@@ -52,20 +59,20 @@ class Hierarchy:
     """Coarse spaces that hold the `candidates` [nodes, width, k] exactly, on each aggregate."""
 
     def __init__(self, level: Level, candidates: Array, device: torch.device, native: bool) -> None:
-        def pair(down: Blocks, up: Blocks) -> tuple[BlockMatrix, BlockMatrix]:
-            return BlockMatrix(down, device, native), BlockMatrix(up, device, native)
+        def pair(up: Blocks) -> tuple[BlockMatrix, BlockMatrix]:
+            up = Blocks((up.data.astype(np.float32), up.indices, up.indptr), up.shape)
+            return BlockMatrix(up.T, device, native), BlockMatrix(up, device, native)
 
         self._stages: list[_Stage] = []
         while True:
-            stage = _Stage(level.smoother(device), pair(level.scales.T, level.scales), None)
+            stage = _Stage(level.smoother(device), pair(level.scales), None)
             if level.owners.max() < 0:
                 self._stages.append(stage)
                 return
             basis, candidates = tentative(level.owners, level.roots @ candidates)
             up = smoothed(level.matrix, level.radius, basis, native)
-            down = up.T
-            coarse = block_product(down, block_product(level.matrix, up, native), native)
-            self._stages.append(stage._replace(transfer=pair(down, up)))
+            coarse = galerkin_product(level.matrix, up, native)
+            self._stages.append(stage._replace(transfer=pair(up)))
             if coarse.shape[0] <= COARSEST_SIZE:
                 self._inverse_root = torch.from_numpy(_inverse_root(coarse.toarray())).to(device)
                 return

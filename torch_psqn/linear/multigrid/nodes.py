@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...kernels.sparse import Pattern, SymmetricMatrix
-from ...kernels.sparse_blocks import MAX_BLOCK_SIDE, Blocks
+from ...kernels.sparse_blocks import MAX_BLOCK_SIDE, Blocks, plus_transpose
 
 
 class Nodes:
@@ -20,7 +20,7 @@ class Nodes:
     """
 
     def __init__(self, pattern: Pattern, native: bool) -> None:
-        self._pattern = pattern
+        self._pattern, self._native = pattern, native
         sums = _neighbour_sums(pattern, native)
         _, first, twins = np.unique(sums, return_index=True, return_inverse=True)
         leaders = first[twins]
@@ -36,10 +36,11 @@ class Nodes:
         self.places = None if is_in_order else places
 
     def places_of(self, index: Tensor) -> Tensor:
-        """On the host, with -1 for a number beyond the variables."""
-        size, found = self._pattern.size, index.numpy(force=True)
-        places = np.arange(size) if self.places is None else self.places
-        return torch.from_numpy(np.append(places, -1).astype(np.int32).take(found, mode="clip"))
+        """On the host, with `size` or more for what is no variable."""
+        found = index.numpy(force=True)
+        if self.places is not None:
+            found = np.append(self.places, self.size).astype(np.int32).take(found, mode="clip")
+        return torch.from_numpy(found)
 
     def blocks(self, values: NDArray[Any], unit: float) -> Blocks:
         """Both triangles over `unit`, in float64. A row of padding is zero."""
@@ -52,8 +53,7 @@ class Nodes:
         else:
             where = self.places[pattern.rows().numpy()], self.places[columns]
             half = scipy.sparse.csr_array((halved, where), shape)
-        blocks = half.tobsr((self.width, self.width))
-        return blocks + blocks.T
+        return plus_transpose(half.tobsr((self.width, self.width)), self._native)
 
 
 def _neighbour_sums(pattern: Pattern, native: bool) -> NDArray[Any]:
