@@ -59,7 +59,7 @@ class Cudss:
         multiply_adds = entries**2 / pattern.size
         self.name = "cudss"
         self.cost = in_iterations(20_000 + 1.5 * entries + multiply_adds / 30, pattern)
-        self.solve_cost = in_iterations(10_000 + 0.6 * entries + 8 * pattern.size, pattern)
+        self.solve_cost = in_iterations(10_000 + 0.8 * entries + 8 * pattern.size, pattern)
 
     def factor(self, values: Tensor) -> bool:
         self._scales = None

@@ -39,7 +39,7 @@ class SparseLdlt:
         self._is_factored = False
         entries, rows = plan.lower_size, plan.row_count
         work = 1.5 * entries + 25 * rows + 10 * plan.block_count + plan.multiply_adds / 30
-        solve_work = 0.6 * entries + 2 * rows + 8 * pattern.size
+        solve_work = 0.8 * entries + 2 * rows + 8 * pattern.size
         self.entries: int = entries
         self.name = "sparse-ldlt"
         self.cost = in_iterations(20_000 + work, pattern)

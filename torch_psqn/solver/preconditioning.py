@@ -33,7 +33,7 @@ _SMALL_SIZE, _STEP_COST = 300, 40
 # Per entry of a matrix with internal variables: values and indices of a product and its copies.
 _BYTES_TO_FORM = 48
 # Measured on meshes: the solves that one set-up serves, and the iterations that each then takes.
-_SOLVES_SERVED, _STALE_ITERATIONS, _MULTIGRID_ITERATIONS = 5, 6, 8
+_SOLVES_SERVED, _STALE_ITERATIONS, _MULTIGRID_ITERATIONS = 5, 7, 8
 # Multigrid's iterations are a guess, and a factor's are not.
 _MULTIGRID_MARGIN = 1.5
 # Trials of another preconditioner take at most this share of the work.

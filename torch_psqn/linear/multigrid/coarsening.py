@@ -18,7 +18,7 @@ _STRONG = 0.04
 HUB_DEGREE_RATIO = 10
 # A node of a solid mesh lies near 4 or 5 aggregates. Far more, and smoothing would fill it too.
 _MOST_AGGREGATES_NEARBY = 7
-_STRIPE_ENTRIES = 2**23
+_STRIPE_ENTRIES = 2**22
 
 
 def block_rows(matrix: Blocks) -> Array:

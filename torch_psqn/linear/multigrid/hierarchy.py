@@ -69,9 +69,10 @@ class Hierarchy:
             if level.owners.max() < 0:
                 self._stages.append(stage)
                 return
-            basis, candidates = tentative(level.owners, level.roots @ candidates)
-            up = smoothed(level.matrix, level.radius, basis, native)
+            up, candidates = tentative(level.owners, level.roots @ candidates)
+            up = smoothed(level.matrix, level.radius, up, native)
             coarse = galerkin_product(level.matrix, up, native)
+            del level.matrix  # To make room.
             self._stages.append(stage._replace(transfer=pair(up)))
             if coarse.shape[0] <= COARSEST_SIZE:
                 self._inverse_root = torch.from_numpy(_inverse_root(coarse.toarray())).to(device)

@@ -16,8 +16,8 @@ from .rigid_motions import Cells, positions_from, rigid_motions
 def multigrid_costs(pattern: Pattern, native: bool) -> tuple[float, float]:
     """Of one `factor` and of one `solve`."""
     setting_up = (1 if native else 3) * (5e6 + 200 * pattern.nnz + 1000 * pattern.size)
-    per_entry = 3 if native and pattern.device.type == "cpu" else 8
-    cycle = 2e5 + per_entry * pattern.nnz + 25 * pattern.size
+    per_entry = 1 if native and pattern.device.type == "cpu" else 8
+    cycle = 1e5 + per_entry * pattern.nnz + 40 * pattern.size
     return host_slowness(pattern) * in_iterations(setting_up, pattern), in_iterations(
         cycle, pattern
     )
