@@ -167,7 +167,11 @@ def test_the_convergence_plot_follows_the_history(result, plt):
     assert curves["loss above its lowest"][0] == result.history[0].fun - result.fun
 
 
-@pytest.mark.filterwarnings("error", "ignore:minimize did not converge")
+@pytest.mark.filterwarnings(
+    "error",
+    "ignore:minimize did not converge",
+    "ignore:.* deprecated - use",  # Of an old matplotlib, by a new pyparsing.
+)
 @pytest.mark.parametrize("weight", [0, math.nan])
 def test_a_run_that_never_moved_still_shows(weight, plt):
     result = minimize(lambda x: (weight * x**2).sum(), start(9))

@@ -125,6 +125,8 @@ ALONG_ROWS = {
 @pytest.mark.parametrize("dim", [0, -1])
 @cases(ALONG_ROWS)
 def test_reductions(case, dim):
+    if case is ALONG_ROWS["aminmax"] and torch.__version__ < "2.13":
+        pytest.skip("older releases of torch have no derivative for it")
     assert holds(partial(case, dim=dim), (4, 5)).stats.max_size == (4, 5)[dim]
 
 
