@@ -55,6 +55,7 @@ class Ledger:
         self.record = Record([], [], [], [], [], {})
         self.marks: dict[int, Mark] = {}
         self.scope: Scope | None = None
+        self.has_constants_with_gradients = False
         # Real tensors that are known to be in the graph, by id.
         self.seen: dict[int, tuple[Tensor, View]] = {}
         self.unfiled: list[tuple[Tensor, View]] = []
@@ -147,6 +148,7 @@ class Ledger:
             parts = (self.constant(part.clone()) for part in (indices, values))
             return SparseValue(next(parts), next(parts), tuple(argument.shape), argument.layout)
         if not (self.is_live(argument) if live is None else id(argument) in live):
+            self.has_constants_with_gradients |= argument.requires_grad
             return self.constant(snapshot(argument), self.mark_of(argument))
         number, scope = self.number_of(argument), self.scope
         assert number is not None

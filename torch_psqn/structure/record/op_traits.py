@@ -35,6 +35,7 @@ class Traits(NamedTuple):
     reads_values: bool
     is_random: bool
     operands: frozenset[int | str]  # Arguments at which a Python number is data.
+    tensor_operands: frozenset[int] = frozenset()  # Those of them that may as well be tensors.
     index_at: int | None = None
     is_pointwise: bool = False
     reinterprets: bool = False
@@ -89,6 +90,9 @@ def _traits_of_op(op: Op) -> Traits:
         reads_values=name not in _SHAPE_ONLY,
         is_random=is_random,
         operands=frozenset(operands),
+        tensor_operands=frozenset(
+            at for at, a in enumerate(signature.arguments) if str(a.type) == "Tensor"
+        ),
         index_at=_INDEX_AT.get(name),
         is_pointwise=is_pointwise,
         reinterprets=name in _REINTERPRETING,

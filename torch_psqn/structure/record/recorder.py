@@ -20,6 +20,7 @@ from .op_traits import Traits, traits_of
 from .pruning import prune, renumber
 from .pseudo_ops import GUARDED_DIVISION
 from .record import Call, Obstacle, Plan, Record, Storage, View
+from .rolling import roll_up
 from .selections import Selections
 from .storages import tensors_in, view_of
 
@@ -87,7 +88,7 @@ class _Recorder(internals.DispatchMode):
     def __init__(self, parameters: Sequence[Tensor], plan: Plan, placed: list[Tensor]) -> None:
         super().__init__()
         self.ledger = ledger = Ledger(parameters)
-        self._record, self._plan = ledger.record, plan
+        self._record, self._plan, self._device = ledger.record, plan, parameters[0].device
         self.check_history = HistoryCheck(ledger, [*parameters, *placed])
         self._finder = CandidateFinder(sum(p.numel() for p in parameters), plan.candidates)
         self._selections = Selections(ledger, self._finder, self._run)
@@ -300,7 +301,11 @@ class _Recorder(internals.DispatchMode):
         record.is_held |= Mark.HELD in marks or (bool(gates) and needed.isdisjoint(gates))
         record.leaked = next((leak for at, leak in self._leaks if at <= last), None)
         record.candidates = self._finder.found
-        if self._has_selected:
+        # Gradients through the solution must find each constant that requires grad.
+        is_rolled = not ledger.has_constants_with_gradients and roll_up(record, self._device)
+        if is_rolled:
+            _, needed = prune(record, ledger.n_parameter_storages)
+        if is_rolled or self._has_selected:
             renumber(record, needed)
         del self._selections  # It leads back here, and the cycle would keep every tensor alive.
         return record
