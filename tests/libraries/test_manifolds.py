@@ -6,7 +6,7 @@ from contextlib import nullcontext
 import pytest
 import torch
 
-from torch_psqn import PSQN, StructureWarning, minimize
+from torch_psqn import PSQN, StructureWarning, minimize, partition
 
 pp, geoopt = map(pytest.importorskip, ("pypose", "geoopt"))
 pytestmark = pytest.mark.filterwarnings("error::torch_psqn.StructureWarning")
@@ -136,3 +136,11 @@ def test_bounds_on_a_manifold_are_refused():
     with pytest.raises(NotImplementedError, match="bounds cannot be used"):
         PSQN([poses], bounds=(-1, 1)).step(lambda: poses.Log().tensor().sum())
     assert torch.equal(poses, pp.identity_SO3(2))
+
+
+def test_the_hessian_is_smooth_beside_the_start():
+    points = torch.randn(5, 3, dtype=F64)
+    start = pp.randn_SE3(dtype=F64)
+    problem = partition(lambda pose: pose.Act(points).pow(4).sum(), start)
+    x = start.Log().tensor()
+    torch.testing.assert_close(problem.hessian(x + 1e-14).to_dense(), problem.hessian(x).to_dense())

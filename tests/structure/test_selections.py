@@ -129,6 +129,16 @@ def test_other_nearest_points_keep_the_partition(caplog):
     assert torch.func.grad(loss)(result.x).abs().max() < 1e-8
 
 
+def test_a_check_may_skip_an_empty_selection():
+    def loss(x):
+        total = (x - 2).square().sum()
+        if (is_high := x > 1).any():
+            total = total + (x[is_high] - 1).square().sum()
+        return total
+
+    torch.testing.assert_close(minimize(loss, DATA).x, torch.full_like(DATA, 1.5))
+
+
 def test_a_size_that_was_used_in_secret_is_found_out():
     def loss(x):
         high = x[x > 0.5]

@@ -9,6 +9,8 @@ from torch import Tensor
 
 # What a library keeps on its tensors, beside their class.
 _ATTRIBUTES = ("ltype", "manifold")
+# In radians. Second derivatives lose about eps / angle² there, and a chart has hardly bent.
+_LEAD = 0.05
 
 
 class Manifold(ABC):
@@ -36,14 +38,21 @@ class _LieGroup(Manifold):
     def __init__(self, like: Any) -> None:
         group: Any = dressed(plain(like).detach(), like)
         self._group, self._algebra = group, group.Log()
+        # The derivatives of Exp are all round-off for tiny angles, so steps start at another.
+        self._lead = plain(self._algebra).new_full(self._algebra.shape[-1:], _LEAD)
+        self._lead[: 3 if len(self._lead) >= 6 else 0] = 0  # A translation has units.
+        self._back = self._exp(-self._lead)
 
     def coordinates(self, base: Tensor) -> Tensor:
         return plain(self._algebra).nan_to_num(0, 0, 0)
 
     def retract(self, base: Tensor, step: Tensor) -> Tensor:
         # On the right, a rotation turns a pose about itself, and not about a distant origin.
+        return plain(dressed(base, self._group) @ self._back @ self._exp(self._lead + step))
+
+    def _exp(self, step: Tensor) -> Any:
         motion: Any = dressed(step, self._algebra)
-        return plain(dressed(base, self._group) @ motion.Exp())
+        return motion.Exp()
 
 
 class _Embedded(Manifold):

@@ -143,8 +143,11 @@ class Tracker:
     def try_out(self, x: Tensor) -> Recorded:
         """Record the closure at a trial point, which may show that a check does more than guard."""
         evaluated, record = self.closure.record(x)
-        if self._record and self._record.checked and record.sites != self._record.sites:
-            self._warn([*self._record.local, self._record.checked])
+        known = self._record
+        # A check may well be there to skip a selection that is empty.
+        is_selecting = record.has_gates or (known and known.has_gates)
+        if known and known.checked and not is_selecting and record.sites != known.sites:
+            self._warn([*known.local, known.checked])
         return evaluated, record
 
     def _lacks_dependence(self, record: Record, evaluated: Evaluated) -> bool:

@@ -275,7 +275,9 @@ class _Recorder(internals.DispatchMode):
             branch = Obstacle(cause, call_site(), _USE_WHERE)
             if record.roots:
                 self._late_branches.append(branch)
-            elif is_verdict or tensor is self._last_verdict or ledger.scope:
+            elif ledger.scope:  # A library's own loop or choice of formula: there is no remedy.
+                record.is_held = True
+            elif is_verdict or tensor is self._last_verdict:
                 record.checked = record.checked or branch
             else:
                 record.local.append(branch)

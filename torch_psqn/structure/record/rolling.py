@@ -146,7 +146,7 @@ class _Writer:
 
     def batch(self, calls: list[Call]) -> None:
         op, dtype = calls[0].op, self._record.storages[_output(calls[0]).storage].dtype
-        args = []
+        args: list[Any] = []
         for position, column in enumerate(zip(*(call.args for call in calls), strict=True)):
             if type(column[0]) is View:
                 args.append(self._vector(column))
