@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.24)
 project(torch_psqn LANGUAGES NONE)
 
-set(PSQN_MODULES "tape;sparse;quasi_newton" CACHE STRING "Directories of csrc/ to build")
+set(PSQN_MODULES "tape;sparse;quasi_newton;dense" CACHE STRING "Directories of csrc/ to build")
 option(PSQN_CUDA "Build the CUDA kernels if nvcc is found" ON)
 option(PSQN_OPENMP "Run on the threads of torch's OpenMP" ON)
 option(PSQN_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)

@@ -10,7 +10,7 @@ python=$(command -v "${PYTHON:-python3}")
 compiler=${CXX:-c++}
 
 cmake -S "$root" -B "$build" -G Ninja --log-level=WARNING -DPSQN_SANITIZE=ON \
-    -DPSQN_MODULES="${PSQN_MODULES:-tape;sparse;quasi_newton}" -DPython_EXECUTABLE="$python"
+    -DPSQN_MODULES="${PSQN_MODULES:-tape;sparse;quasi_newton;dense}" -DPython_EXECUTABLE="$python"
 cmake --build "$build" --parallel "${CMAKE_BUILD_PARALLEL_LEVEL:-1}"
 
 # Python is not instrumented, so the runtime is preloaded; libstdc++ with it, or ASan cannot

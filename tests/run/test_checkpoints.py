@@ -224,6 +224,7 @@ def test_a_file_of_format_1_opens_whole_and_resumes(case):
     optimizer.load_state_dict(state)
     optimizer.step(chain.closure)
     resumed = optimizer.state_dict()["psqn"]["run"]
+    del run["solver"]["start_sizes"]  # No step is scaled by the start any more.
     for part in ("model", "solver", "box", "options"):
         assert_holds(resumed[part], run[part], part)
 

@@ -87,7 +87,8 @@ def test_the_result_accounts_for_the_run():
     values = [entry.fun for entry in result.history]
     assert values == sorted(values, reverse=True)
     assert values[0] == pytest.approx(float(rosenbrock(START)))
-    assert min(result.nfev, result.njev, result.nhev) >= result.nit
+    assert min(result.nfev, result.njev) >= result.nit
+    assert minimize(rosenbrock, start, preconditioner="jacobi").nhev >= result.nit
 
 
 @pytest.mark.parametrize("bounds", [None, (-2, 0.9)])

@@ -1,7 +1,9 @@
 """A closure as the solver's objective: its partition and its model, kept current."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +13,7 @@ from ..elements.split_loss import SplitLoss
 from ..elements.whole import Evaluated
 from ..operators.model import Model
 from ..operators.selection import UNSTRUCTURED, ModelOptions
+from ..operators.small_parts import SmallParts, small_parts
 from ..options import Options
 from ..solver.bounds import Box
 from ..solver.protocols import Curvature, Point
@@ -18,6 +21,9 @@ from ..structure.record.record import Record
 from .calling import Closure
 from .fingerprint import is_same_layout, layout_of, ops_of
 from .tracking import Change, Tracker
+
+# Values, of which a stall takes about this many.
+_RECENT = 100
 
 
 @dataclass
@@ -68,6 +74,7 @@ class ClosureObjective:
         self._settled: Point | None = None
         self._trial: _Trial | None = None
         self._magnitude = 0.0
+        self._non_finite: tuple[Tensor, int] | None = None
 
     @property
     def own_model(self) -> Model:
@@ -93,6 +100,36 @@ class ClosureObjective:
 
     def representable(self, x: Tensor) -> Tensor:
         return self._closure.variables.representable(x)
+
+    @property
+    def may_change(self) -> bool:
+        return self.is_renewed or bool(self._closure.variables.placed)
+
+    def note_non_finite(self, x: Tensor) -> None:
+        self._non_finite = x, self._counts.values
+
+    def explain_non_finite(self, x: Tensor | None = None) -> str | None:
+        """Which op is NaN or infinite at `x`, or else at a trial of the last few iterations."""
+        if x is None and self._non_finite and self._counts.values < self._non_finite[1] + _RECENT:
+            x = self._non_finite[0]
+        return None if x is None else self.tracker.loss.explain_non_finite(x, self.names_of)
+
+    def exact_model(self) -> Curvature | None:
+        return None if self.tracker.loss.whole else self.own_model.exact_twin
+
+    def hessian_product(self, v: Tensor) -> Tensor | None:
+        return self.own_model.exact_product(v)
+
+    def small_parts(self, largest: int) -> SmallParts | None:
+        """None unless the loss falls into parts of at most so many variables each."""
+        model, budget = self.own_model, self._options.memory_budget
+        if self.tracker.is_local or (stand_ins := model.stand_ins) is None:
+            return None
+        find = partial(small_parts, model.loss, stand_ins, largest, budget)
+        return model.loss.remember((small_parts, stand_ins, largest, budget), find)
+
+    def names_of(self, positions: Sequence[int]) -> str:
+        return self._closure.variables.names_of(positions)
 
     def anywhere(self, flag: bool) -> bool:
         """Whether `flag` is set in any process that shares the loss."""
@@ -125,7 +162,7 @@ class ClosureObjective:
         self._closure.variables.recentre(x, is_final=True)
         is_changed = self.tracker.refresh(x) != Change.NONE or self.tracker.is_local
         is_changed = self._agree(is_changed)
-        self._count_point()
+        self.count_point()
         if not is_changed and settled is not None and torch.equal(x, settled.x):
             self._settled = settled
         return self._settled or self._measure(x), is_changed
@@ -157,7 +194,7 @@ class ClosureObjective:
         if is_recentred or self.is_renewed:
             self._revisit(point.x)
             self._agree(True)
-            self._count_point()
+            self.count_point()
             point = self._measure(point.x)
         self._move(point, learns=True)
         self._settled, self._trial = point, None
@@ -194,7 +231,7 @@ class ClosureObjective:
         """Tell the processes that share the loss of a refresh. Return whether any saw a change."""
         return is_changed
 
-    def _count_point(self) -> None:
+    def count_point(self) -> None:
         self._counts.values += 1
         self._counts.gradients += 1
 

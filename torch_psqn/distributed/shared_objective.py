@@ -81,6 +81,15 @@ class SharedObjective(ClosureObjective):
         local = halo.local(halo.borrow(own_of(x)), variables.read())
         return spread(halo.own(variables.representable(local)), halo)
 
+    def exact_model(self) -> Curvature | None:
+        return None if self.anywhere(not self.own_model.can_be_exact) else self.model
+
+    def explain_non_finite(self, x: Tensor | None = None) -> str | None:
+        return None
+
+    def hessian_product(self, v: Tensor) -> Tensor | None:
+        return None
+
     def anywhere(self, flag: bool) -> bool:
         return self._team.any("anywhere", flag)
 
@@ -126,7 +135,7 @@ class SharedObjective(ClosureObjective):
         is_changed = self._agree(self.tracker.refresh(x) != Change.NONE or self.tracker.is_local)
         if is_changed or not self._placement.is_planned:
             is_changed |= self._plan(x, may_move=True)
-        self._count_point()
+        self.count_point()
         start = self._placement.start_at(x)
         if not is_changed and settled is not None and torch.equal(start, settled.x):
             self._settled = settled

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..devices import widest_float
+from ..solver.vectors import probe_like
 from .halo import Halo
 
 # Ops that treat each entry alone, though torch does not tag them as pointwise.
@@ -163,6 +164,8 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {
     "any": lambda v: _total("any", v, v.own.any()),
     "all": lambda v: ~_total("all", v, ~v.own.all()),
     "equal": lambda a, b: not a.halo.team.any("equal", not torch.equal(_part(a), _part(b))),
+    "probe_like": lambda v, seed: Spread(probe_like(v.own, seed + 1000 * v.halo.team.rank), v.halo),
+    "least_entries": lambda *_: [],
     **dict.fromkeys(("max", "amax"), partial(_extreme, 1)),
     **dict.fromkeys(("min", "amin"), partial(_extreme, -1)),
     **dict.fromkeys(("norm", "linalg_vector_norm"), _norm),

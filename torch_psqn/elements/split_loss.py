@@ -41,8 +41,8 @@ class SplitLoss:
         self._internal = sp.csr_array((0, self.n_variables))
         self._sums: list[Summation] = []
         self._zero = like.new_zeros(1)
-        self._offset = 0.0
-        self._linear: Tensor | None = None
+        self.offset = 0.0
+        self.linear: Tensor | None = None
         self._affine: tuple[SparseMatrix, Tensor] | None = None
         self._extended: tuple[Tensor, Tensor] | None = None
         self._summed: tuple[Tensor, Tensor] | None = None
@@ -101,12 +101,12 @@ class SplitLoss:
         return all(holding)
 
     def _load(self, structure: Structure) -> None:
-        self._offset, self._internal = structure.offset, structure.internal_matrix
+        self.offset, self._internal = structure.offset, structure.internal_matrix
         self._extended = self._summed = self._pulled = self._slopes = None
         if self._sums:
             self._jacobian = Jacobian(self._internal, self._sums)
         if structure.has_linear_part:
-            self._linear = self._tensor(structure.linear)
+            self.linear = self._tensor(structure.linear)
         if self.size > self.n_variables:
             matrix = SparseMatrix(self._internal, self.dtype, self.device, self.native)
             self._affine = matrix, self._tensor(structure.internal_offset)
@@ -189,18 +189,18 @@ class SplitLoss:
         sums = x.new_zeros(2, dtype=widest_float(x.device))
         for elements in self._outer:
             sums += elements.value(self._with_sums(x))
-        terms = [] if self._linear is None else [self._linear * x]
+        terms = [] if self.linear is None else [self.linear * x]
         if self.whole is not None:
             terms.append(self.whole.at(x).loss.detach().to(x.device))
         for term in terms:
             sums += torch.stack([part.sum(dtype=sums.dtype) for part in (term, term.abs())])
         value, magnitude = sums.tolist()
-        return value + self._offset, magnitude
+        return value + self.offset, magnitude
 
     def gradient(self, x: Tensor) -> Tensor:
         gradient = self._restricted(self._pull_back(x)[1], self._affine and self._affine[0])
-        if self._linear is not None:
-            gradient += self._linear
+        if self.linear is not None:
+            gradient += self.linear
         if self.whole is not None:
             gradient += self.whole.at(x).gradient()
         return gradient

@@ -7,6 +7,7 @@ from types import ModuleType
 import torch
 
 MODULES = ("tape", "sparse", "quasi_newton")
+HOST_MODULES = ("dense",)  # On a device, torch does their work.
 
 
 @functools.cache

@@ -39,6 +39,8 @@ def obstacle(device: torch.device) -> str | None:
         return _OTHER_DEVICE
     try:
         modules = [backend.load(name) for name in backend.MODULES]
+        for name in backend.HOST_MODULES:
+            backend.load(name)
     except ModuleNotFoundError:
         return "it was installed without its kernels (reinstall it with a C++ compiler)"
     except ImportError as error:

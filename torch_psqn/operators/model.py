@@ -1,6 +1,9 @@
 """The model Hessian of a whole loss: a sum of assembled and matrix-free parts."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
 import torch
@@ -15,7 +18,15 @@ from .learnt import LearntPart, learnt_group, learnt_loss, learnt_whole
 from .limited_memory import LimitedMemoryOperator
 from .projection import Projection
 from .quasi_newton import QuasiNewtonOperator
-from .selection import NAMED, UNSTRUCTURED, ModelOptions, plan_for
+from .selection import (
+    EXACT,
+    NAMED,
+    UNSTRUCTURED,
+    ModelOptions,
+    OverBudgetError,
+    has_cheap_hessian,
+    plan_for,
+)
 
 # Wider dense elements overlap too little for a sparse matrix to beat their batched product.
 _WIDEST_ASSEMBLED = 64
@@ -54,9 +65,15 @@ class Model:
                 self._operators.append(operator)
         self._dense = [operator for _, operator in dense]
         self._has_matrix = bool(self._derived or dense)
-        self._assembly = Assembly(loss, [elements for elements, _ in self._derived], dense)
+        self._dense_batches = dense
+        self._twin: Model | None = None
+        self._whole_has_hessian = True
         self.is_learnt = bool(self._learnt)
         self.restart(x, gradient)
+
+    @cached_property
+    def _assembly(self) -> Assembly:
+        return Assembly(self.loss, [elements for elements, _ in self._derived], self._dense_batches)
 
     def _learnt_parts(self, x: Tensor, scale: float) -> list[LearntPart]:
         loss, options, plan = self.loss, self._options, self._plan
@@ -84,6 +101,46 @@ class Model:
         self._unassembled_products = 0 if self._derived else _PRODUCTS_BEFORE_ASSEMBLY
         for part in self._learnt:
             part.move_to(x, gradient, step)
+        if self._twin is not None:
+            self._twin.restart(x, gradient)
+
+    @property
+    def can_be_exact(self) -> bool:
+        """Whether `prefer_exact` makes this the Hessian, with a matrix."""
+        is_exact = all(c == EXACT or c.may_become_exact for _, c in self._derived)
+        return is_exact and not self.is_learnt and self.loss.whole is None
+
+    @property
+    def exact_twin(self) -> "Model | None":
+        """A model that can be exact and stands where this one does, unless that is too costly."""
+        if self.can_be_exact:
+            return self
+        if self._twin is None and all(map(has_cheap_hessian, self.loss.groups)):
+            options = replace(self._options, method="newton")
+            with suppress(OverBudgetError):
+                self._twin = Model(self.loss, options, self._x, self._x, self._count_product)
+        return self._twin
+
+    def exact_product(self, v: Tensor) -> Tensor | None:
+        """The Hessian times `v`, unless that is too costly or beyond autograd."""
+        twin, whole = self.exact_twin, self.loss.whole
+        if twin is None or not self._whole_has_hessian:
+            return None
+        rest = torch.zeros_like(v) if whole is None else whole.at(self._x).hessian_product(v)
+        if rest is None:
+            self._whole_has_hessian = False
+            return None
+        twin.prefer_exact(True)
+        return twin._product_of_parts(v) + rest
+
+    @property
+    def stand_ins(self) -> tuple[bool, ...] | None:
+        """Which groups use Gauss-Newton matrices. None unless cheap formulas give all matrices."""
+        loss = self.loss
+        are_cheap = all(e.is_symbolic and has_cheap_hessian(e) for e in loss.groups)
+        if self.is_learnt or loss.whole or loss.has_long_sums or not are_cheap:
+            return None
+        return tuple(choice.kind == "gauss-newton" for _, choice in self._derived)
 
     @property
     def can_switch(self) -> bool:
@@ -107,6 +164,12 @@ class Model:
         return self._assembly
 
     def product(self, v: Tensor) -> Tensor:
+        result = self._product_of_parts(v)
+        if self._exact_whole is not None:
+            result += self._exact_whole.hessian_product(self._x, v)
+        return result
+
+    def _product_of_parts(self, v: Tensor) -> Tensor:
         self._count_product()
         loss, operators, uses_matrix = self.loss, self._operators, self._has_matrix
         if self._unassembled_products > 0:
@@ -123,8 +186,6 @@ class Model:
             for operator in operators:
                 operator.add_product(extended, out)
             result = loss.restrict(out)
-        if self._exact_whole is not None:
-            result += self._exact_whole.hessian_product(self._x, v)
         return result
 
     def diagonal(self) -> Tensor:

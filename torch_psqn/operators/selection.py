@@ -106,9 +106,12 @@ def _automatic(loss: SplitLoss, options: ModelOptions) -> Plan:
     return plan
 
 
+def has_cheap_hessian(elements: Elements) -> bool:
+    return len(elements.group.formula.rows) * elements.group.n_slots <= _LONGEST_HESSIAN
+
+
 def _best(elements: Elements) -> Choice:
-    group = elements.group
-    exact_is_cheap = len(group.formula.rows) * group.n_slots <= _LONGEST_HESSIAN
+    group, exact_is_cheap = elements.group, has_cheap_hessian(elements)
     if not group.is_symbolic:
         # Such as an SVD: there is no convex stand-in, and a residual's Jacobian may be NaN at rest.
         if exact_is_cheap:

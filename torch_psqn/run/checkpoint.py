@@ -25,7 +25,6 @@ from ..options import Options
 from ..result import Iteration, Result
 from ..solver.bounds import Box
 from ..solver.protocols import Point
-from ..solver.same_point import is_same_point
 from .run import Journal, Run
 
 FORMAT_VERSION = 2
@@ -134,14 +133,11 @@ def resume(run: Run, parameters: list[Tensor]) -> None:
         if isinstance(run.solver, ConstrainedMinimiser):
             run.solver.load_state_dict(saved["solver"])
     elif not isinstance(solver, ConstrainedMinimiser):
-        point, box, device = solver.point, solver.box, solver.point.x.device
         x, value, magnitude, gradient = saved["point"]
+        device = solver.point.x.device
         old_point = Point(x.to(device), value, magnitude, gradient.to(device))
         old_box = saved["box"] and Box(*(side.to(device) for side in saved["box"]))
-        solver.follow(point, old_box, old.tolerances, is_changed=False)
-        solver.load_state_dict(saved["solver"])
-        is_changed = not is_same_point(point, old_point, run.objective)
-        solver.follow(point, box, run.options.tolerances, is_changed=is_changed)
+        run.restore(saved["solver"], old_point, old_box, old)
     run.journal.saved = None
 
 

@@ -1,25 +1,66 @@
 """The one place that turns the options into the parts of a solver."""
 
+from functools import partial
 from typing import NamedTuple
 
+from ..closure.objective import ClosureObjective
 from ..distributed.shared_model import SharedModel
+from ..distributed.shared_objective import SharedObjective
 from ..distributed.shared_preconditioning import SharedPreconditioning
 from ..options import Options
 from ..solver.bending import Bending
+from ..solver.bounds import Box
 from ..solver.damping import Damping
+from ..solver.dense.minimiser import DenseMinimiser
+from ..solver.dense.one_part import OnePart
+from ..solver.dense.parts import Parts
 from ..solver.preconditioning import Preconditioning
 from ..solver.protocols import Curvature, Minimiser, Objective, Point
 from ..solver.radius import Radius
-from ..solver.scaling import FEW_VARIABLES
 from ..solver.stopping import Stopping
 from ..solver.strategy import Region, Strategy
 from ..solver.subproblem import LinearSolver
 from ..solver.switching import Switching
 from ..solver.trust_region import TrustRegion
 
+# Up to this many variables, an eigendecomposition costs less than a sparse iteration's overhead.
+_LARGEST_PART = 50
+# A first step is about Newton's own, and a line search cuts it back.
+_FIRST_DAMPING = 1e-8
 
-def solver_for(objective: Objective, options: Options) -> Minimiser:
-    return TrustRegion(objective, _Recipe(objective, options), options.tolerances)
+
+def solver_for(
+    objective: ClosureObjective, options: Options, point: Point, may_be_dense: bool = True
+) -> Minimiser:
+    parts_at = partial(_small_parts, objective, options)
+    if not may_be_dense or parts_at(point, None) is None:
+        return TrustRegion(objective, _Recipe(objective, options), options.tolerances)
+    starts_exact = objective.model.starts_exact or options.method == "newton"
+    return DenseMinimiser(
+        objective,
+        parts_at,
+        options.tolerances,
+        starts_exact=starts_exact,
+        may_switch=options.method == "auto",
+    )
+
+
+def _small_parts(
+    objective: ClosureObjective, options: Options, point: Point, box: Box | None
+) -> Parts | None:
+    """The loss as the dense solver takes it, unless it is large or the options ask otherwise."""
+    if options.is_quasi_newton or options.preconditioner not in ("auto", "cholesky"):
+        return None
+    if isinstance(objective, SharedObjective):
+        return None
+    parts = objective.small_parts(_LARGEST_PART)
+    if parts is not None and (options.region != "single" or len(parts.index) == 1):
+        return parts
+    # Hessians by differences would run the closure more often than `max_eval` says.
+    is_affordable = options.max_eval is None and options.method != "gauss-newton"
+    if parts is None and is_affordable and len(point.x) <= _LARGEST_PART:
+        return OnePart(objective, point, box, is_split=objective.tracker.loss.whole is None)
+    return None
 
 
 class _Recipe(NamedTuple):
@@ -27,22 +68,20 @@ class _Recipe(NamedTuple):
     options: Options
 
     def linear_solver(self, model: Curvature) -> LinearSolver:
-        name = self.options.preconditioner
-        if name == "auto" and self.options.is_quasi_newton and not model.is_invertible:
+        name, is_own = self.options.preconditioner, model is self.objective.model
+        if name == "auto" and is_own and self.options.is_quasi_newton and not model.is_invertible:
             name = "none"  # As in the paper.
+        elif name == "none" and not is_own:
+            name = "jacobi"
         if isinstance(model, SharedModel) and model.has_matrix and name not in ("none", "jacobi"):
             return SharedPreconditioning(
                 model, name, self.objective.native, self.options.memory_budget
             )
         return Preconditioning(model, name, self.objective.native, self.options.memory_budget)
 
-    def strategy(self, linear: LinearSolver, point: Point, stopping: Stopping) -> Strategy:
-        model, as_in_paper = self.objective.model, self.options.initial == "identity"
-        is_curve_fit = len(point.x) <= FEW_VARIABLES and not (
-            model.starts_exact or model.is_learnt or self.options.method == "newton"
-        )
-        # Iterations of a small fit cost nothing, and a bold first step may find another minimum.
-        region: Region = Damping(1e-3 if is_curve_fit else 1e-5)
+    def strategy(self, model: Curvature, linear: LinearSolver, stopping: Stopping) -> Strategy:
+        as_in_paper = self.options.initial == "identity"
+        region: Region = Damping(_FIRST_DAMPING)
         if is_ball := linear.name in ("none", "inverse"):
             norm = stopping.first_norm
             # A fitted length costs further values, which are cheap only in a partitioned loss.
@@ -56,5 +95,4 @@ class _Recipe(NamedTuple):
             may_bend=not (is_ball or model.is_learnt),
             may_stretch=model.is_invertible and not as_in_paper,
             reach=stopping.first_reach,
-            start_sizes=point.x.abs().masked_fill_(point.x == 0, 1) if is_curve_fit else None,
         )

@@ -10,24 +10,26 @@ from typing import Any
 
 from torch import Tensor
 
-from ..closure.calling import Closure, LossError
+from ..closure.calling import Closure
 from ..closure.objective import ClosureObjective, Counts
 from ..closure.warning import warn
 from ..constrained.minimiser import ConstrainedMinimiser
 from ..constrained.program.lifting import Reach
 from ..constrained.watch import KinkWatch
 from ..constraint import Constraint
+from ..deadline import until
 from ..display.progress import progress_bar
 from ..distributed.shared_objective import SharedObjective
 from ..distributed.team import Team
 from ..operators.selection import UNSTRUCTURED, OverBudgetError
 from ..options import Options
 from ..result import Iteration, Result
-from ..solver.bounds import Box, projected_gradient
-from ..solver.protocols import Minimiser, Point, Stop
+from ..solver.bounds import Box
+from ..solver.dense.minimiser import DENSE, DenseMinimiser
+from ..solver.protocols import OUTGROWN, Minimiser, Point, Stop
 from ..solver.same_point import is_same_point
-from ..solver.stopping import non_finite_start, out_of_budget
-from ..solver.vectors import is_finite
+from ..solver.stopping import out_of_budget
+from .non_finite import check_start, explained, off_blind_bounds
 from .parts import solver_for
 
 Callback = Callable[[Result], Any]
@@ -123,7 +125,7 @@ class Run:
         options = self.options
         point, may_differ = self.objective.look(x)
         box = self.objective.as_solved(self._box)
-        _check_start(point, box, must_be_finite)
+        check_start(self.objective, point, box, must_be_finite)
         is_new_model = self.objective.stand_at(point)
         solver, was_intact, self._completed = self.solver, self.is_intact, None
         if isinstance(solver, ConstrainedMinimiser) and (self.constraints or not is_new_model):
@@ -135,6 +137,9 @@ class Run:
             is_freed = may_differ and solver.stop is not None and solver.stop.status == "stalled"
             is_same = was_intact and is_same_point(point, solver.point, self.objective)
             solver.follow(point, box, options.tolerances, is_changed=is_freed or not is_same)
+            if solver.stop is OUTGROWN:
+                self._choose_solver(point, box)
+        self._start = point.x
         self._completed = self._looked_at = self.started.point
         self.stop = _RUNNING
 
@@ -148,7 +153,29 @@ class Run:
         has_moved = abs(point.value - seen.value) > 4 * self.objective.eps * seen.magnitude
         if self.started.stop is not None and has_moved and self.objective.wants_last_look():
             self._look(self.objective.as_given(point).x, must_be_finite=False)
+        elif (
+            solver.stop and solver.stop.status == "converged" and self._box and not self.constraints
+        ):
+            assert solver.box is not None
+            inside = off_blind_bounds(self.objective, point, solver.box, self._start)
+            if inside is not None:
+                self._look(
+                    self.objective.as_given(point._replace(x=inside)).x, must_be_finite=False
+                )
         return self.started.stop
+
+    def restore(self, state: dict[str, Any], saved: Point, box: Box | None, old: Options) -> None:
+        """Take up a solver's state, as it was at the `saved` point with that box and options."""
+        solver = self.started
+        point, own_box = solver.point, solver.box
+        is_other = isinstance(solver, DenseMinimiser) and state.get("kind") != DENSE
+        if is_other:  # The run goes on with the solver that began it.
+            solver = self.solver = solver_for(self.objective, self.options, point, False)
+        solver.follow(point, box, old.tolerances, is_changed=is_other)
+        solver.load_state_dict(state)
+        is_changed = not is_same_point(point, saved, self.objective)
+        solver.follow(point, own_box, self.options.tolerances, is_changed=is_changed)
+        self._completed = solver.point
 
     def _watch_kinks(self) -> bool:
         """Whether the loss, as it is now, has kinks that call for the interior-point method."""
@@ -166,7 +193,7 @@ class Run:
         options, self.solver = self.options, None
         is_due = self.constraints or self._watch_kinks()
         if not (is_due and self.take_interior_point(point, box, "plain")):
-            solver = solver_for(self.objective, options)
+            solver = solver_for(self.objective, options, point)
             solver.follow(point, box, options.tolerances, is_changed=True)
             self.solver = solver
 
@@ -205,8 +232,12 @@ class Run:
 
     def iterate(self, callback: Callback | None) -> None:
         """Iterate until a test or a budget says to stop."""
+        # Processes that share a loss must stop together, so they ask between iterations only.
+        seconds = self._budgets.max_time if self.team is None else None
         try:
-            self.stop = self._iterate(callback)
+            with until(math.inf if seconds is None else self._began + seconds):
+                stop = self._iterate(callback)
+            self.stop = explained(stop, self.objective, self.started.point)
         except BaseException:
             self.stop = _INTERRUPTED
             raise
@@ -231,7 +262,9 @@ class Run:
                 if is_timed and anywhere(is_late):
                     return self._spent("max_time", options.max_time or 0)
                 report = solver.iterate(self._evaluations_left())
-                self._completed = solver.point
+                if solver.stop is OUTGROWN:
+                    self._choose_solver(solver.point, solver.box)
+                self._completed = self.started.point
                 journal.nit += 1
                 self._note(*report)
                 violation = self.violation if self.constraints else None
@@ -293,16 +326,4 @@ class Run:
             models=solver.models,
             violation=solver.violation,
             multipliers=solver.multipliers(),
-        )
-
-
-def _check_start(point: Point, box: Box | None, must_be_finite: bool) -> None:
-    gradient = projected_gradient(box, point.x, point.gradient)
-    if not (math.isfinite(point.value) and is_finite(gradient)):
-        if must_be_finite:
-            raise LossError(non_finite_start(point).message)
-    elif not is_finite(point.x):
-        raise ValueError(
-            f"{int((~point.x.isfinite()).sum())} variables are NaN or infinite at the start. "
-            "Give them finite values, even where the loss does not use them."
         )

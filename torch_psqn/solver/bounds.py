@@ -17,6 +17,11 @@ class Box(NamedTuple):
         """Which variables a bound stops from moving along `push`."""
         return ((x <= self.low) & ~(push > 0)) | ((x >= self.high) & ~(push < 0)) | self.is_fixed
 
+    def is_pressed(self, x: Tensor, gradient: Tensor) -> Tensor:
+        """Which variables would have to climb a slope to leave their bound."""
+        at_low, at_high = x <= self.low, x >= self.high
+        return (at_low & ~(gradient <= 0)) | (at_high & ~(gradient >= 0)) | self.is_fixed
+
     @property
     def is_fixed(self) -> Tensor:
         return self.low == self.high

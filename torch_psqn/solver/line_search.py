@@ -57,6 +57,7 @@ class LineSearch:
         self._start, self._step = start, step
         self._noise, self._evaluations = 10 * noise, evaluations
         self._bend: Tensor | None = None
+        self.is_spent = False  # Whether a value was wanted beyond those.
 
     def run(self, shrink: float | None, bend: Callable[[], Tensor | None], stretch: bool) -> Trial:
         """Backtrack by `shrink`. With None the factor is fitted, and the step may grow or bend.
@@ -78,32 +79,51 @@ class LineSearch:
             if (point := self._accepted(probe)) is not None:
                 flags = probe.gradient is None, self._bend is not None
                 return Trial(point, probe.length, ratio, probe.decrease, *flags)
-            length = min(probe.length, 1.0) * (shrink or self._fitted(probe))
+            length = min(probe.length, 1.0) * (self._fitted(probe) if shrink is None else shrink)
             probe = self._probe(length) if backtracks < _BACKTRACKS else None
             if probe is None:
                 break
         return Trial(None, length, min(ratio, 0.0))
+
+    def follow(self, vector: Tensor, limit: float, factor: float, times: int) -> Trial | None:
+        """Go along another vector, and further while that pays. None unless it gains `limit`."""
+        end, self._bend = self._start.x + vector, None
+        end = end if self._box is None else self._box.project(end)
+        self._step = self._step._replace(end=end, vector=vector, slope=-math.inf, curvature=0.0)
+        probe = self._probe(1.0)
+        if probe is None or not probe.decrease > limit:
+            return None
+        probe = self._extended(probe, factor, times)
+        point = self._point_of(probe)
+        return point and Trial(point, probe.length, 1.0, probe.decrease)
 
     def _ratio(self, probe: _Probe) -> float:
         predicted = self._step.predicted(min(probe.length, 1.0))
         return probe.decrease / predicted if predicted > 0 else -math.inf
 
     def _accepted(self, probe: _Probe) -> Point | None:
-        if not self._ratio(probe) >= _ACCEPTED_RATIO:
-            return None
+        return self._point_of(probe) if self._ratio(probe) >= _ACCEPTED_RATIO else None
+
+    def _point_of(self, probe: _Probe) -> Point | None:
         gradient = self._objective.gradient(probe.x) if probe.gradient is None else probe.gradient
         is_usable = is_finite(projected_gradient(self._box, probe.x, gradient))
+        if not is_usable:
+            self._objective.note_non_finite(probe.x)
         return Point(probe.x, *probe.values, gradient) if is_usable else None
 
     def _probe(self, length: float) -> _Probe | None:
         """None if the point does not move, or no evaluation is left."""
         start, x = self._start, self._along(length)
-        if self._evaluations < 1 or torch.equal(x, start.x):
+        if torch.equal(x, start.x):
+            return None
+        if self._evaluations < 1:
+            self.is_spent = True
             return None
         self._evaluations -= 1
         values = self._objective.value(x) if is_finite(x) else (math.nan, math.nan)
         decrease = start.value - values[0]
         if not math.isfinite(decrease):
+            self._objective.note_non_finite(x)
             return _Probe(x, length, values, -math.inf)
         is_visible = decrease and max(abs(decrease), self._step.predicted(length)) > self._noise
         if length > 1 or is_visible:

@@ -25,6 +25,10 @@ class Stop(NamedTuple):
     message: str
 
 
+# The loss has changed its structure, and needs another kind of solver.
+OUTGROWN = Stop("running", "The loss has outgrown its solver.")
+
+
 class Report(NamedTuple):
     radius: float
     accepted: bool
@@ -131,6 +135,24 @@ class Objective(Protocol):
     @property
     def native(self) -> bool:
         """Whether the compiled kernels may be used."""
+
+    @property
+    def may_change(self) -> bool:
+        """Whether `advance` may answer with other constants or terms."""
+
+    def exact_model(self) -> Curvature | None:
+        """A model whose matrix is the Hessian, after `prefer_exact`; None if that is too costly."""
+
+    def hessian_product(self, v: Tensor) -> Tensor | None:
+        """At the accepted point. None if only differences of gradients can give it."""
+
+    def count_point(self) -> None:
+        """Note a value and a gradient that were computed elsewhere."""
+
+    def note_non_finite(self, x: Tensor) -> None:
+        """A trial failed there. Should the run stall, that is likely to be why."""
+
+    def names_of(self, positions: Sequence[int]) -> str: ...
 
     def representable(self, x: Tensor) -> Tensor:
         """`x` as the parameters would hold it."""

@@ -1,10 +1,9 @@
-"""Whether a loss is what it was at a point, on a device whose sums may come in any order."""
+"""Whether a loss is what it was at a point, though its terms were summed in another order."""
 
 import math
 
 import torch
 
-from ..devices import is_repeatable
 from .protocols import Objective, Point
 
 # In units of round-off. Sums of n terms in two random orders differ by about √n of them at most.
@@ -20,7 +19,7 @@ def is_same_point(a: Point, b: Point, objective: Objective) -> bool:
     if a.value == b.value and torch.equal(a.gradient, b.gradient):
         return True
     spread = _SPREAD * objective.eps
-    if is_repeatable(a.x.device) or not abs(a.value - b.value) <= spread * a.magnitude:
+    if not abs(a.value - b.value) <= spread * a.magnitude:
         return False
     # At a minimum the terms of a slope cancel. For terms fᵢ ≥ 0 each is about √(fᵢ·fᵢ″).
     curvatures = objective.model.diagonal().abs()

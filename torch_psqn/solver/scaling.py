@@ -12,25 +12,19 @@ from .protocols import Curvature
 _FLAT_REACH = 1e3
 # The damping at which a flat variable moves by its own size.
 _FLAT_DAMPING = 1e-5
-# No variable is softer against a relative change than this share of a typical one. Without it,
-# the length of a quaternion, which has almost no curvature, collapses within a few steps.
-_SOFTEST = 0.1
-# With fewer variables there is no typical one.
-FEW_VARIABLES = 50
 
 
 class Scaling:
-    """`gradient` is the projected one. `reach` is the size of the largest variable at the start.
+    """`gradient` is the projected one. `reach` is the size of the largest variable at the start."""
 
-    A curve fit gives the sizes of its `start`. Every relative change is then damped alike, so
-    that a parameter with little effect for now does not run off to where it has none.
-    """
-
-    def __init__(
-        self, model: Curvature, x: Tensor, gradient: Tensor, reach: float, start: Tensor | None
-    ) -> None:
+    def __init__(self, model: Curvature, x: Tensor, gradient: Tensor, reach: float) -> None:
         self._model, self.x, self.gradient = model, x, gradient
-        self._reach, self._start = reach, start
+        self._reach = reach
+
+    @cached_property
+    def own_curvatures(self) -> Tensor:
+        """|diag B|"""
+        return self._model.diagonal().abs()
 
     @cached_property
     def curvatures(self) -> Tensor:
@@ -42,19 +36,12 @@ class Scaling:
         """The D of the damping term."""
         diagonal, is_flat = self._diagonal
         floor = torch.where(is_flat, diagonal / _FLAT_DAMPING, diagonal)
-        if self._start is not None:
-            squares = self.x.abs().maximum(self._start).square()
-            floor = floor.maximum((diagonal * squares).max() / squares)
-        elif len(diagonal) > FEW_VARIABLES:
-            squares = self.x.square().clamp_min_(1)
-            logs = (diagonal * squares).log_().nan_to_num_(torch.nan, torch.nan, torch.nan)
-            floor = floor.maximum(_SOFTEST * logs.nanmean().exp().nan_to_num() / squares)
         return evened(_positive(floor.nan_to_num_(0, 0)), self._model, self.x)
 
     @cached_property
     def _diagonal(self) -> tuple[Tensor, Tensor]:
         """|diag B|, with a flat variable's slope over its size in its place; and which are flat."""
-        diagonal = self._model.diagonal().abs()
+        diagonal = self.own_curvatures
         slopes = self.gradient.abs() / self.x.abs().clamp_min_(self._reach)
         is_flat = _FLAT_REACH * diagonal < slopes
         return torch.where(is_flat, slopes, diagonal), is_flat

@@ -48,7 +48,6 @@ class Strategy:
     may_bend: bool
     may_stretch: bool
     reach: float
-    start_sizes: Tensor | None
 
     @property
     def parts(self) -> dict[str, Any]:
@@ -68,7 +67,7 @@ class Strategy:
         for _ in range(_RETRIES):
             switching.is_exact &= model.can_switch
             model.prefer_exact(switching.is_exact)
-            scaling = Scaling(model, point.x, slopes, self.reach, self.start_sizes)
+            scaling = self.scaling(model, point, slopes)
             system = region.restrict(System(model, scaling))
             step = solve_subproblem(point, system, box, linear, *limits)
             iterations += step.cg_iterations
@@ -77,6 +76,13 @@ class Strategy:
             if not switching.retreats_from(needed):
                 region.damping = needed
         return step._replace(cg_iterations=iterations), system
+
+    def scaling(self, model: Curvature, point: Point, slopes: Tensor) -> Scaling:
+        return Scaling(model, point.x, slopes, self.reach)
+
+    def doubt(self) -> None:
+        """A certificate found what the steps had missed."""
+        self.switching.is_exact = True
 
     def search(self, search: LineSearch, *about: Any) -> Trial:
         bend = partial(self.bending.bend, *about) if self.may_bend else lambda: None

@@ -8,6 +8,8 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from ..deadline import is_late
+
 Operator = Callable[[Tensor], Tensor]
 Ending = Literal["solved", "boundary", "indefinite", "abandoned", "limit"]
 
@@ -92,6 +94,8 @@ def truncated_cg(
         reference = first_size if is_plain else min(first_size, 2 * decrease)
         if is_solved or not new_size > tolerance**2 * reference:
             return Solution(step, decrease, iteration, "solved")
+        if is_late():
+            return Solution(step, decrease, iteration, "limit")
         misfit = max(misfit, curvature / last_size)
         least_size = min(least_size, new_size)
         done = math.log(least_size / first_size) / math.log(tolerance**2)

@@ -6,10 +6,14 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from .bounds import Box, is_same_box, projected_gradient
-from .line_search import LineSearch
+from .certificate import Certificate
+from .line_search import LineSearch, Trial
+from .measured import Measured
+from .progress import Claim, Outcome, Progress
 from .protocols import Curvature, Objective, Point, Report, Stop, Tolerances
 from .round_off import RoundOff
-from .stopping import Outcome, Stopping
+from .run_off import with_run_offs
+from .stopping import Stopping, all_fixed, small_change
 from .strategy import Strategy
 from .subproblem import LinearSolver
 from .vectors import norm
@@ -20,7 +24,7 @@ class Recipe(Protocol):
 
     def linear_solver(self, model: Curvature) -> LinearSolver: ...
 
-    def strategy(self, linear: LinearSolver, point: Point, stopping: Stopping) -> Strategy: ...
+    def strategy(self, model: Curvature, linear: LinearSolver, stopping: Stopping) -> Strategy: ...
 
 
 class TrustRegion:
@@ -29,38 +33,70 @@ class TrustRegion:
     _projected: Tensor
     _strategy: Strategy
     _stopping: Stopping
+    _progress: Progress
     _round_off: RoundOff
 
     def __init__(self, objective: Objective, recipe: Recipe, tolerances: Tolerances) -> None:
         self._objective, self._recipe, self._tolerances = objective, recipe, tolerances
         self._model: Curvature | None = None
+        self._measured = Measured(objective)
+        self._claim: Claim | None = None  # Waits for its certificate.
+        self._was_misled = False  # By a learnt model, so the true Hessian now serves.
         self.box: Box | None = None
         self.stop: Stop | None = None
 
     def iterate(self, evaluations: float) -> Report:
-        objective, model = self._objective, self._objective.model
         # A loss that decides by value may be partitioned anew at any accepted point.
-        if self._adopt_model():
-            fresh = self._recipe.strategy(self._linear, self.point, self._stopping)
-            if not self._strategy.carries_over_to(fresh):
-                self._restart(self.point, self.box)
-        start, strategy, round_off = self.point, self._strategy, self._round_off
+        model = self._adopt_model()
+        if self._claim is not None:
+            return self._certify(self._claim, evaluations)
+        objective, start = self._objective, self.point
+        strategy, round_off = self._strategy, self._round_off
         step, system = strategy.step(model, self._linear, start, self._projected, self.box)
         round_off.measure(system.scaling, model.is_learnt)
         noise = round_off.noise(start)
         search = LineSearch(objective, self.box, start, step, noise, evaluations)
         trial = strategy.search(search, objective, self._linear, start, step, system)
         is_free = strategy.region.leaves_free(step)
-        if trial.point is not None:
-            self.point = trial.point
-            self._stand_at(objective.advance(trial.point))
+        self._take(trial)
         strategy.learn(model, start, step, trial)
         facts = is_free, model.is_learnt, noise, round_off.resolution
         outcome = Outcome(self.point, self.grad_norm, step, trial, system.scaling, *facts)
-        self.stop = self._test_point() or self._stopping.after_step(outcome, self._tolerances)
+        self._claim = self._progress.after_step(outcome, self._stopping, self._tolerances)
+        self.stop = self._test_point()
+        if self.stop is None and self._tolerances.tolerance_change:
+            self.stop = small_change(outcome.change(), self._tolerances)
         radius = strategy.region.radius
         radius = radius if radius < math.inf else trial.length * step.norm()
         return Report(radius, trial.point is not None, step.cg_iterations)
+
+    def _certify(self, claim: Claim, evaluations: float) -> Report:
+        objective, start, model = self._objective, self.point, self._true_model()
+        linear = self._linear if model is self._model else self._recipe.linear_solver(model)
+        model.prefer_exact(True)
+        scaling = self._strategy.scaling(model, start, self._projected)
+        self._round_off.measure(scaling, is_learnt=False)
+        certificate = Certificate(objective, self.box, start, model, linear, scaling)
+        found = certificate.check(claim, self._round_off.noise(start), evaluations)
+        curvatures = scaling.own_curvatures
+        objective.model.prefer_exact(self._strategy.switching.is_exact)
+        self._take(found.trial)
+        total = self._progress.total + found.trial.decrease
+        if found.is_refuted:
+            self._claim, self._progress = None, Progress(total)
+            self._was_misled |= model is not self._model
+            self._strategy.doubt()
+        self.stop = self._test_point()
+        if self.stop is None and found.stop is not None:
+            facts = self._start, curvatures, total, min(evaluations - 2, math.inf)
+            self.stop = with_run_offs(found.stop, objective, self.box, self.point, *facts)
+            self._claim = None
+        return Report(norm(self.point.x - start.x), self.point is not start, found.cg_iterations)
+
+    def _take(self, trial: Trial) -> None:
+        if trial.point is not None:
+            self.point = trial.point
+            self._stand_at(self._objective.advance(trial.point))
 
     def follow(
         self, point: Point, box: Box | None, tolerances: Tolerances, *, is_changed: bool
@@ -69,7 +105,7 @@ class TrustRegion:
         if is_changed or not is_same_box(box, self.box):
             self._restart(point, box)
         elif is_retested:
-            self.stop = self._test_point()
+            self._claim, self.stop = None, self._test_point()
 
     @property
     def preconditioner(self) -> str:
@@ -77,21 +113,31 @@ class TrustRegion:
 
     def _restart(self, point: Point, box: Box | None) -> None:
         """Begin on a changed problem. The model and the factorisation are kept."""
-        self._adopt_model()
-        self.box, eps = box, self._objective.eps
+        self.box, self._start, eps = box, point.x, self._objective.eps
+        self._claim, self._was_misled = None, False
         self._stand_at(point)
-        reach = max(float(point.x.abs().max()), 1.0)
-        self._stopping = Stopping(eps, self.grad_norm, point.magnitude, reach)
-        self._strategy = self._recipe.strategy(self._linear, point, self._stopping)
-        self._round_off = RoundOff(eps)
-        self.stop = self._test_point()
+        self._stopping = Stopping.at(point, self._projected, eps)
+        self._progress, self._round_off = Progress(), RoundOff(eps)
+        self._adopt_model(afresh=True)
+        self.stop = self._test_point() or all_fixed(box)
 
-    def _adopt_model(self) -> bool:
-        is_new = self._objective.model is not self._model
-        if is_new:
-            self._linear = self._recipe.linear_solver(self._objective.model)
-            self._model = self._objective.model
-        return is_new
+    def _adopt_model(self, afresh: bool = False) -> Curvature:
+        model = self._current_model()
+        if model is not self._model:
+            self._linear = self._recipe.linear_solver(model)
+        if afresh or model is not self._model:
+            fresh = self._recipe.strategy(model, self._linear, self._stopping)
+            if afresh or not self._strategy.carries_over_to(fresh):
+                self._strategy = fresh
+        self._model = model
+        return model
+
+    def _current_model(self) -> Curvature:
+        return self._true_model() if self._was_misled else self._objective.model
+
+    def _true_model(self) -> Curvature:
+        self._measured.stand_at(self.point, self.box)
+        return self._objective.exact_model() or self._measured
 
     def _stand_at(self, point: Point) -> None:
         self.point = point
@@ -110,15 +156,22 @@ class TrustRegion:
 
     def state_dict(self) -> dict[str, Any]:
         state: dict[str, Any] = {name: dict(vars(part)) for name, part in self._parts.items()}
-        if self._objective.model is self._model:
+        state["stopping"] |= vars(self._progress)
+        if self._model is self._current_model():
             state["preconditioning"] = self._linear.state_dict()
-        return {**state, "stop": self.stop, "start_sizes": self._strategy.start_sizes}
+        own = {"stop": self.stop, "claim": self._claim, "start": self._start}
+        return {**state, **own, "was_misled": self._was_misled}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for name, part in self._parts.items():
-            vars(part).update(state.get(name, {}))
+        if state.get("kind") == "dense":  # Nothing else of it suits this solver.
+            state = {"stopping": state["stopping"], "stop": None}
+        self._was_misled = state.get("was_misled", False)
+        self._adopt_model()
+        for name, part in (*self._parts.items(), ("stopping", self._progress)):
+            saved = state.get(name, {})
+            vars(part).update({key: saved[key] for key in vars(part) if key in saved})
         if "preconditioning" in state:
             self._linear.load_state_dict(state["preconditioning"], self.point.x)
-        sizes = state["start_sizes"]
-        self._strategy.start_sizes = None if sizes is None else sizes.to(self.point.x.device)
+        self._start = state.get("start", self._start).to(self.point.x.device)
+        self._claim = state.get("claim") and Claim(*state["claim"])
         self.stop = state["stop"] and Stop(*state["stop"])

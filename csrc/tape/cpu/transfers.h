@@ -87,6 +87,8 @@ PSQN_HOST_DEVICE void scatter(T* out, std::int64_t first_slot, const std::int32_
     if (has_step<kLanes<T>, 1>(slots + i)) {
       T* run = out + (slots[i] - first_slot);
       store(run, load(run) + load(values + i));
+    } else if (has_step<kLanes<T>, 0>(slots + i)) {  // The points of one of many fits.
+      out[slots[i] - first_slot] += T(sum(values + i, kLanes<T>));
     } else {
       for (int lane = 0; lane < kLanes<T>; ++lane)
         out[slots[i + lane] - first_slot] += values[i + lane];
