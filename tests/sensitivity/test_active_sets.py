@@ -97,6 +97,19 @@ def largest_error(t):
     return solve(lambda w: reduce(torch.maximum, (matrix @ w - DATA[:4] - t[:4]).abs()), X0[:2])
 
 
+def minimax_fit(t):
+    matrix, target = randn(6, 6 * N, 3) * t.exp().repeat(6)[:, None], (DATA + t).repeat(6)
+    return solve(lambda w: (matrix @ w - target).abs().max(), X0[:3])
+
+
+def largest_of_rows(t):
+    def loss(u):
+        rows = (u * t.exp()).view(3, 4)
+        return near(DATA)(u) + rows.norm(torch.inf, dim=1).sum() - rows.amin(0).sum() / 2
+
+    return solve(loss)
+
+
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize("function", [constrained, total_variation])
 def test_both_back_ends(function, backend):
@@ -119,6 +132,8 @@ def test_both_back_ends(function, backend):
         group_lasso,
         kinked_constraints,
         largest_error,
+        minimax_fit,
+        largest_of_rows,
     ],
 )
 def test_other_kinds(function):

@@ -141,10 +141,17 @@ def _passing_curvature(
 ) -> Tensor | None:
     """A direction that owes its curvature to the small gradient that is left, as a rotation may."""
     step = inverse.solve(widened(gradient))
-    if not step.abs().max() <= eps ** (1 / 3) * x.abs().max():
+    length, reach = float(step.abs().max()), float(x.abs().max())
+    if not 0 < length <= eps ** (1 / 3) * reach:
         return None  # Not at a minimum, so the Hessian is taken as it is.
-    moved = Hessian.at(loss, x - step, formed_up_to=0)
-    direction, drift = dominant(lambda v: inverse.solve(moved.product(v)) - v, inverse.units, 3)
+    # The change over so short a step may be all round-off, so a longer one is scaled down.
+    stretch = max(1, math.sqrt(inverse.hessian.noise) * reach / length)
+    moved = Hessian.at(loss, x - stretch * step, formed_up_to=0)
+
+    def change(v: Tensor) -> Tensor:
+        return inverse.solve(moved.product(v) - inverse.hessian.product(v)) / stretch
+
+    direction, drift = dominant(change, inverse.units, 3)
     return direction if drift > 0.25 else None
 
 

@@ -4,6 +4,7 @@ Autograd would take one side of such a kink, so the function is run from its gra
 """
 
 from collections.abc import Callable, Sequence
+from graphlib import TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,11 @@ from torch import Tensor
 
 from ..closure.calling import eagerly
 from ..closure.variables import Variables
-from ..constrained.program.kinks import components_of
+from ..constrained.program.kinks import Kink, components_of
 from ..constrained.program.lifting import Lifted, Seed
 from ..devices import widened
 from ..structure.graph import nodes
-from ..structure.graph.constants import entries_of, input_positions
+from ..structure.graph.constants import entries_of
 from ..structure.graph.nodes import Degree, Node
 from ..structure.graph.positions import Array, Positions, Run, as_array
 from ..structure.graph.program import TORCH_OPS
@@ -33,26 +34,26 @@ REFUSAL = (
 
 
 class ActiveKink(NamedTuple):
-    """These entries of `node` equal those of `branch`, or 0.
+    """These entries of `node` equal the `branch`, or 0.
 
     `equations` are the terms of the program's rows that say so.
     """
 
-    node: nodes.Pointwise
+    node: Node
+    kink: Kink
     positions: Array
-    branch: Node | None
+    branch: Seed | None
     equations: list[Seed]
 
 
 def active_part(lifted: Lifted, is_held: Array, is_tight: Array) -> ActiveKink | None:
     """The masks are over the program's variables and its rows."""
-    node, kink, arguments, branch = lifted.node, lifted.kink, lifted.arguments, None
-    if kink.kind.startswith("largest") or not isinstance(node, nodes.Pointwise):
-        raise NotImplementedError("differentiable=True cannot follow a maximum over many entries.")
+    node, kink, arguments = lifted.node, lifted.kink, lifted.arguments
+    if kink.kind.startswith("largest"):
+        return _active_largest(lifted, is_tight)
     is_active = np.logical_and.reduce([is_held[part] for part in lifted.variables])
     if kink.kind == "max":
-        branch = min(kink.pieces, key=lambda piece: piece.degree != Degree.CONSTANT)
-        is_active |= branch.degree != Degree.CONSTANT
+        is_active |= all(piece.degree != Degree.CONSTANT for piece in kink.pieces)
         is_active &= np.logical_and.reduce([is_tight[share.rows] for _, share in arguments])
     if not is_active.any():
         return None
@@ -60,14 +61,28 @@ def active_part(lifted: Lifted, is_held: Array, is_tight: Array) -> ActiveKink |
     if kink.kind == "norm":
         components = components_of(kink.pieces[0], lifted.share.positions) or []
         masks = [is_active[component.share.rows] for component in components]
-    positions, equations = as_array(lifted.share.positions)[is_active], []
-    for (argument, share), mask in zip(arguments, masks, strict=True):
-        kept = share.subset(np.flatnonzero(mask), as_array(share.positions)[mask])
-        equations.append((argument, kept))
-        if branch is not None:
-            there = input_positions(node, branch, positions)
-            equations.append((branch, Share(there, -kept.weights, kept.rows)))
-    return ActiveKink(node, positions, branch, equations)
+    positions, branch = as_array(lifted.share.positions)[is_active], None
+    equations = [
+        (argument, share.subset(np.flatnonzero(mask), as_array(share.positions)[mask]))
+        for (argument, share), mask in zip(arguments, masks, strict=True)
+    ]
+    if kink.kind == "max":
+        piece = min(kink.pieces, key=lambda piece: piece.degree != Degree.CONSTANT)
+        branch = piece, Share(positions * (piece.size == node.size), 1.0)
+        equations += [(node, Share(positions, -kink.sign, s.rows)) for _, s in equations]
+    return ActiveKink(node, kink, positions, branch, equations)
+
+
+def _active_largest(lifted: Lifted, is_tight: Array) -> ActiveKink:
+    """Each maximum follows the first of the entries that attain it."""
+    node, kink, positions = lifted.node, lifted.kink, as_array(lifted.share.positions)
+    source, shares = kink.pieces[0], [share for _, share in lifted.arguments]
+    width = source.shape[-1]
+    first = np.hstack([is_tight[share.rows].reshape(-1, width) for share in shares]).argmax(1)
+    signs = np.where(first < width, 1.0, -1.0)
+    tops = [(node, Share(positions.repeat(width), -kink.sign, share.rows)) for share in shares]
+    branch = source, Share(positions * width + first % width, signs)
+    return ActiveKink(node, kink, positions, branch, [*lifted.arguments, *tops])
 
 
 class Unkinked:
@@ -81,8 +96,10 @@ class Unkinked:
         kinks: Sequence[ActiveKink],
     ) -> None:
         self._closure, self._variables, self._graph, self._kinks = closure, variables, graph, kinks
+        # The graph may lack the inside of a maximum over many entries.
+        self._maxima = {k.node: k.kink for k in kinks if k.kink.kind.startswith("largest")}
         pieces = [node for kink in kinks for node, _ in kink.equations]
-        self._order = _in_order([*graph.roots, *pieces])
+        self._order = _in_order([*graph.roots, *pieces], self._maxima)
 
     def __call__(self, x: Tensor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """The function's entries, and the sum of the equations times their multipliers."""
@@ -102,8 +119,20 @@ class Unkinked:
     def _values(self, x: Tensor, kinks: Sequence[ActiveKink]) -> dict[Node, Tensor]:
         known = {self._graph.variables: widened(x), **self._originals(x)}
         for node in self._order:
-            if node not in known:
-                known[node] = _value(node, known, [k for k in kinks if k.node is node], x)
+            if node in known:
+                continue
+            own = [kink for kink in kinks if kink.node is node]
+            inputs = [known[source] for source in _inputs(node, self._maxima)]
+            if node in self._maxima:
+                value = _largest(self._maxima[node], inputs[0])
+            else:
+                for kink in own:  # No slope is taken at the kink, where a root's is infinite.
+                    at = _index(kink.positions, x)
+                    inputs = [part.expand(node.size).index_fill(0, at, 1) for part in inputs]
+                value = _value(node, inputs, known[self._graph.variables])
+            for kink in own:
+                value = _on_branch(value, kink, known)
+            known[node] = value
         return known
 
     def _originals(self, x: Tensor) -> dict[Node, Tensor]:
@@ -120,7 +149,9 @@ class Unkinked:
         return found
 
 
-def _inputs(node: Node) -> Sequence[Node]:
+def _inputs(node: Node, maxima: dict[Node, Kink]) -> Sequence[Node]:
+    if node in maxima:
+        return maxima[node].pieces
     if isinstance(node, nodes.Strided | nodes.Summed | nodes.Largest):
         return [node.source]
     if isinstance(node, nodes.Gathered):
@@ -128,27 +159,27 @@ def _inputs(node: Node) -> Sequence[Node]:
     return node.inputs if isinstance(node, nodes.Pointwise) else []
 
 
-def _in_order(outputs: list[Node]) -> list[Node]:
-    found, pending = set(), list(outputs)
+def _in_order(outputs: list[Node], maxima: dict[Node, Kink]) -> list[Node]:
+    inputs: dict[Node, Sequence[Node]] = {}
+    pending = list(outputs)
     while pending:
-        if (node := pending.pop()) not in found:
-            found.add(node)
-            pending += _inputs(node)
-    return sorted(found, key=lambda node: node.serial)
+        if (node := pending.pop()) not in inputs:
+            inputs[node] = _inputs(node, maxima)
+            pending += inputs[node]
+    return list(TopologicalSorter(inputs).static_order())
 
 
 def _index(positions: Positions, like: Tensor) -> Tensor:
     return torch.tensor(as_array(positions), dtype=torch.int64, device=like.device)
 
 
-def _value(node: Node, known: dict[Node, Tensor], kinks: list[ActiveKink], x: Tensor) -> Tensor:
-    """Flat."""
-    inputs, every = [known[source] for source in _inputs(node)], Run(0, 1, node.size)
-    dtype = widened(x[:0]).dtype
+def _value(node: Node, inputs: list[Tensor], x: Tensor) -> Tensor:
+    """Flat, and like `x`."""
+    every = Run(0, 1, node.size)
     if not node.size:
-        return x.new_zeros(0, dtype=dtype)
+        return x.new_zeros(0)
     if isinstance(node, nodes.Constant):
-        return torch.tensor(node.flat, dtype=dtype, device=x.device)
+        return x.new_tensor(node.flat)
     if isinstance(node, nodes.Strided):
         return inputs[0][_index(node.locate(every), x)]
     if isinstance(node, nodes.Gathered):
@@ -163,12 +194,19 @@ def _value(node: Node, known: dict[Node, Tensor], kinks: list[ActiveKink], x: Te
         return inputs[0].detach().view(-1, node.width).amax(1)
     if not isinstance(node, nodes.Pointwise):
         raise NotImplementedError(REFUSAL)
-    for kink in kinks:  # No slope is taken at the kink itself, where a root's is infinite.
-        at = _index(kink.positions, x)
-        inputs = [part.expand(node.size).index_fill(0, at, 1) for part in inputs]
-    value = TORCH_OPS[node.op](*([] if node.detail is None else [node.detail]), *inputs)
-    for kink in kinks:
-        is_active = torch.zeros_like(value, dtype=torch.bool)
-        is_active[_index(kink.positions, x)] = True
-        value = torch.where(is_active, 0 if kink.branch is None else known[kink.branch], value)
-    return value
+    return TORCH_OPS[node.op](*([] if node.detail is None else [node.detail]), *inputs)
+
+
+def _largest(kink: Kink, source: Tensor) -> Tensor:
+    rows = source.view(-1, kink.pieces[0].shape[-1])
+    return kink.sign * (rows.abs() if kink.kind == "largest abs" else kink.sign * rows).amax(1)
+
+
+def _on_branch(value: Tensor, kink: ActiveKink, known: dict[Node, Tensor]) -> Tensor:
+    positions, first = np.unique(kink.positions, return_index=True)
+    if kink.branch is None:
+        return value.index_fill(0, _index(positions, value), 0)
+    source, share = kink.branch
+    entries = known[source][_index(as_array(share.positions)[first], value)]
+    signs = value.new_tensor(share.weight_array()[first])
+    return value.index_copy(0, _index(positions, value), signs * entries)
