@@ -1,6 +1,6 @@
 """What gradients through a solve, repeated solves and covariances cost.
 
-    python benchmarks/sensitivity.py FOLDER [backward] [repeats] [covariances]
+    python benchmarks/sensitivity.py FOLDER [backward] [repeats] [deviations] [covariances]
 
 FOLDER holds the public files that docs/benchmarks.md lists. The peer for covariances is GTSAM
 (`pip install gtsam`). Each time is the least of --rounds runs.
@@ -9,6 +9,7 @@ FOLDER holds the public files that docs/benchmarks.md lists. The peer for covari
 import argparse
 import inspect
 import math
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -127,6 +128,26 @@ def _repeated_fit(path: Path, rounds: int) -> float:
     return min(ours[1:]) / min(peer[1:])
 
 
+def deviations(folder: Path, _: int) -> None:
+    scores = sorted((_digits(folder / "nist" / f"{name}.dat"), name) for name in nist.MODELS)
+    worst = ", ".join(f"{name} {digits:.1f}" for digits, name in scores[:3])
+    print(
+        f"Digits of NIST's {len(scores)} sets of certified standard deviations, at worst: {worst}"
+    )
+
+
+def _digits(path: Path) -> float:
+    residuals, starts, _ = nist.read(path)
+    certified = re.findall(r"^\s*b\d+ =.* (\S+)\s*$", path.read_text(), re.MULTILINE)
+
+    def loss(b: Tensor) -> Tensor:
+        return residuals(b).square().sum()
+
+    x = minimize(loss, starts[1]).x
+    found = partition(loss, x).covariance(x, kind="least-squares").diagonal().sqrt()
+    return nist.digits(found, x.new_tensor(list(map(float, certified))))
+
+
 def covariances(folder: Path, rounds: int) -> None:
     """GTSAM's own cost, so that the two answers can be compared."""
     try:
@@ -185,7 +206,7 @@ def _between_factors(factors: list[Any]) -> Callable[[Tensor], Tensor]:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (backward, repeats, covariances)}
+    parts = {part.__name__: part for part in (backward, repeats, deviations, covariances)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", help="default: all")
