@@ -12,7 +12,7 @@ from against_autograd import BACKENDS, assert_agrees, check, random, split_quiet
 from torch_psqn import StructureWarning, partition
 from torch_psqn.structure.rules import registry
 from torch_psqn.structure.split import expansion
-from torch_psqn.structure.split.expansion import MAX_DEPTH
+from torch_psqn.structure.split.sizes import MAX_DEPTH
 
 N = 24
 IMAGE, INPUTS = random(1, 1, 5, 5), random(30, 2)

@@ -34,6 +34,18 @@ def test_a_wide_window_stays_whole(loss, limit):
     assert_agrees(problem, lambda x: loss(x.view(48, 48)), random(48 * 48, seed=1))
 
 
+def test_a_separable_filter_counts_as_its_whole_window():
+    taps = torch.ones(1, 1, 1, 11, dtype=torch.float64)
+
+    def smooth(u):
+        return F.conv2d(F.pad(F.conv2d(u[None, None], taps), (1, 1)), taps.mT)
+
+    problem = split_quietly(lambda u: smooth(u).square().sum(), random(40, 40))
+    assert (problem.stats.max_size, len(problem.groups[0].index)) == (121, 1)
+    with pytest.warns(StructureWarning, match="window of over 64"):
+        partition(lambda u: smooth(u.exp()).square().sum(), random(40, 40))
+
+
 def test_wide_elements_that_do_not_slide_split():
     i, j = (random(2, 2000) * 30).long()
     problem = split_quietly(lambda x: (x[i] * x[30 + j]).sum(1).sin().sum(), random(60, 40))

@@ -217,6 +217,9 @@ class Pointwise(Node):
 class Summed(Node):
     """Entry i sums a run of `source`: `width` entries, or those from bounds[i] to bounds[i + 1]."""
 
+    # Of a convolution: how far it reaches along each axis, together with those that feed it.
+    window: Shape = ()
+
     def __init__(self, source: Node, shape: Sequence[int], runs: int | Array) -> None:
         super().__init__(shape, source.degree)
         self.source = source

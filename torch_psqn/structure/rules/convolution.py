@@ -1,13 +1,14 @@
 """Convolutions. The zeros of a constant kernel, such as a stencil's corners, shape the elements."""
 
 import math
+from itertools import zip_longest
 
 import numpy as np
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..graph.budget import require_addends, require_bytes
-from ..graph.nodes import Degree, Node, Strided, row_major
+from ..graph.nodes import Degree, Gathered, Node, Pointwise, Shape, Strided, Summed, row_major
 from ..graph.shaping import gather, permute, reshape, total
 from .movement import moved
 from .products import sparse_product
@@ -87,6 +88,10 @@ def _correlate(x: Node, kernel: Node, stride: list[int], dilation: list[int], gr
     if mask is None or mask.all() or not mask.any():
         require_bytes(_BYTES_PER_PRODUCT * x.shape[0] * n_out * places * taps)
         result = total(patches * reshape(kernel, (groups, n_out // groups, 1, taps)), -1)
+        is_plain = x.degree != Degree.CONSTANT and {*stride, *dilation} == {1}
+        if is_plain and isinstance(result, Summed):
+            inner = zip_longest(window[::-1], _window_of(x)[::-1], fillvalue=1)
+            result.window = tuple(own + before - 1 for own, before in inner)[::-1]
         return reshape(result, (x.shape[0], n_out, *sizes))
     require_addends(int(np.count_nonzero(mask)) * x.shape[0] * places)
     rows, columns = mask.reshape(n_out, taps).nonzero()
@@ -95,3 +100,18 @@ def _correlate(x: Node, kernel: Node, stride: list[int], dilation: list[int], gr
     by_tap = reshape(permute(patches, (1, 2, 4, 0, 3)), (groups * taps, x.shape[0] * places))
     result = reshape(sparse_product(matrix, by_tap), (n_out, x.shape[0], *sizes))
     return permute(result, (1, 0, *range(2, result.ndim)))
+
+
+def _window_of(node: Node) -> Shape:
+    """That of a convolution just below, as in a separable filter."""
+    while True:
+        if isinstance(node, Pointwise | Gathered):
+            below = node.inputs if isinstance(node, Pointwise) else node.sources
+            source = max(below, key=lambda part: part.degree)
+        elif isinstance(node, Strided):
+            source = node.source
+        else:
+            return node.window if isinstance(node, Summed) else ()
+        if not node.size / 2 < source.size < 2 * node.size:  # Resampled, not merely padded.
+            return ()
+        node = source

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..graph.nodes import Constant, Node, UnsplittableError
 from ..graph.positions import Array, Positions, Run, as_array, count, scaled, take
-from .expansion import WIDEST_WINDOW, Expander, UnlikeElementsError
+from .expansion import Expander
 from .internal_variables import InternalVariables
-from .least_squares import find_products
+from .requests import UnlikeElementsError
 
 # Short dimensions (a residual's components, a cell's quadrature points) stay inside an element,
 # where their entries can share work. A hexahedron has up to 27 quadrature points.
@@ -49,9 +49,7 @@ class FamilyFinder:
                 cuts = np.flatnonzero(np.diff(unlike.labels[order])) + 1
                 pending += np.split(as_array(chosen)[order], cuts)[::-1]
             else:
-                is_wide = len(expander.support(row)) > WIDEST_WINDOW
-                if is_wide and find_products(expander.program, (row,)) is None:
-                    expander.check_window(row, WIDEST_WINDOW, node)
+                expander.sizes.check_term(row, node)
                 factor = None if factors is None else expander.frozen(take(factors, chosen))
                 row = row if factor is None else expander.program.emit("mul", (factor, row))
                 weight = expander.data_row(

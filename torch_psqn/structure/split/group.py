@@ -19,6 +19,9 @@ from .decompositions import Pinned, can_write_out, pinned_columns, reads_vectors
 from .expansion import DataSource
 from .least_squares import find_products
 
+# From here on, memory matters more than the time of one more copy.
+_MANY_ELEMENTS = 500_000
+
 
 class Batch(NamedTuple):
     """Elements found together, with a request for each slot and each data column."""
@@ -41,6 +44,8 @@ class Group:
         self.size = size
         self.n_elements = sum(batch.length for batch in batches)
         self._sources = [(batch.length, batch.data) for batch in batches]
+        if self.n_elements > _MANY_ELEMENTS:
+            self._sources = [(length, _narrowed(data)) for length, data in self._sources]
         self._origins = [batch.origin for batch in batches]
         self.index = np.empty((len(batches[0].slots), self.n_elements), np.int32)
         start = 0
@@ -126,6 +131,20 @@ class Group:
             parts = [_evaluate(sources[column]) for _, sources in self._sources]
             columns.append(parts[0] if len(parts) == 1 else np.concatenate(parts))
         return columns if self._chosen is None else [column[self._chosen] for column in columns]
+
+
+def _narrowed(data: Sequence[DataSource]) -> list[DataSource]:
+    """With positions in int32: they are half of what a large mesh's partition holds."""
+    narrow: dict[int, Array] = {}
+
+    def request(node: Node, at: Positions) -> tuple[Node, Positions]:
+        if isinstance(at, Run) or node.size >= 2**31:
+            return node, at
+        if id(at) not in narrow:
+            narrow[id(at)] = at.astype(np.int32)
+        return node, narrow[id(at)]
+
+    return [tuple(request(*part) for part in source) for source in data]
 
 
 def _evaluate(source: DataSource) -> Array:

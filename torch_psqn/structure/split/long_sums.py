@@ -59,7 +59,7 @@ class LongSum:
             rows = expander.program.rows
             is_first = as_array(expander.slots[rows[rows[factor].args[0]].detail])
             is_first = is_first == self.block.start + self.size
-            slots = (expander.slots[rows[leaf].detail] for leaf in expander.support(row))
+            slots = (expander.slots[rows[leaf].detail] for leaf in expander.sizes.support(row))
             read += [as_array(at)[is_first] for at in slots]
         entries = np.unique(np.concatenate([np.zeros(0, int), *read]))
         width = self._internal.count_variables(entries[entries >= 0])

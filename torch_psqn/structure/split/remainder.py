@@ -63,8 +63,11 @@ class Remainder:
         total = x.new_zeros((), dtype=widest_float(x.device))
         known: dict[_Step, Any] = dict(zip(self._inputs, (x, self._values), strict=True))
         for step in self._steps:
-            kwargs = {name: _resolved(value, known) for name, value in step.kwargs.items()}
-            known[step] = step.function(*_resolved(step.args, known), **kwargs)
+            kwargs = step.kwargs and {k: _resolved(v, known) for k, v in step.kwargs.items()}
+            args = [
+                known[arg] if type(arg) is _Step else _resolved(arg, known) for arg in step.args
+            ]
+            known[step] = step.function(*args, **kwargs)
         for output, (positions, weights) in zip(self._outputs, self._shares, strict=True):
             flat = _as_real(known[output]).reshape(-1)
             entries = flat[: len(weights)] if positions is None else flat[positions]

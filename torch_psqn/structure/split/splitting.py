@@ -180,7 +180,7 @@ def groups_of(families: list[Family], size: int) -> list[Group]:
     batches: dict[Formula, list[Batch]] = {}
     for (expander, _), outputs in rows.items():
         length = expander.n_elements
-        supports = [expander.support(output) for output in outputs]
+        supports = [expander.sizes.support(output) for output in outputs]
         for merged in merge(expander.program, outputs, supports, for_shared_work=length > 1):
             formula, slots, columns = cut_out(expander.program, merged)
             batch = Batch(
