@@ -8,7 +8,7 @@ import torch
 from against_autograd import assert_agrees, check, random, split_quietly
 from torch import linalg
 
-from torch_psqn import PSQN
+from torch_psqn import PSQN, minimize
 
 F64 = torch.float64
 
@@ -172,3 +172,19 @@ def test_a_zero_between_the_factors_may_change():
     middle[1, 1] = 1 + 1e-9
     optimizer.step(closure)
     assert optimizer.result.fun == pytest.approx(closure().item(), rel=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, F64], ids=str)
+def test_a_corotated_solid_leaves_its_rest_state(dtype):
+    stress = (0.2 * (random(40, 3, 3) - 0.5)).to(dtype)
+    stress = stress + stress.mT
+
+    def loss(m):
+        return (m - polar(m)).square().sum() + (m - m.mT).square().sum() - (stress * m).sum()
+
+    rest = torch.eye(3, dtype=dtype).repeat(40, 1, 1)
+    result = minimize(loss, rest)
+    assert result.success
+    torch.testing.assert_close(
+        result.x, rest + stress / 2, atol=torch.finfo(dtype).eps ** 0.5, rtol=0
+    )

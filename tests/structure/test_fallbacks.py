@@ -11,7 +11,7 @@ from against_autograd import BACKENDS, assert_agrees, check, random, split_quiet
 
 from torch_psqn import StructureWarning, partition
 from torch_psqn.structure.rules import registry
-from torch_psqn.structure.split import expansion
+from torch_psqn.structure.split import sizes
 from torch_psqn.structure.split.sizes import MAX_DEPTH
 
 N = 24
@@ -169,7 +169,7 @@ def test_a_chain_within_the_limit_splits(backend):
 
 
 def test_a_long_recurrence_splits_up_to_the_limit(monkeypatch):
-    monkeypatch.setattr(expansion, "MAX_DEPTH", 60)
+    monkeypatch.setattr(sizes, "MAX_DEPTH", 60)
 
     def loss(controls):
         state, total = 0, 0

@@ -75,13 +75,13 @@ class Structure:
         """The serials of the nodes that are left to the remainder."""
         return self._stops
 
-    @within_budget(sys.maxsize)  # It needs no more than it took.
     @property
     def leaves_only_extrema(self) -> bool:
         """Whether the remainder is of maxima over many entries, which constraints can express."""
         calls = (self.record.calls[call] for call, _ in self._stops.values())
         return all(traits_of(call.op).name in EXTREMA for call in calls)
 
+    @within_budget(sys.maxsize)  # It needs no more than it took.
     def reload(self, record: Record) -> bool:
         """Take the constants of a record of the same structure. False if they change it."""
         if not self._graph.reload(record):
