@@ -111,6 +111,28 @@ def test_all_pairs_cost_only_those_in_reach(caplog):
     torch.testing.assert_close(result.x, minimize(repelled(rest, masked=False), rest).x)
 
 
+CUTOFFS = {
+    "where": lambda d: torch.where(d < 1.1, (1.1 - d) ** 3, 0).sum(),
+    "where_not": lambda d: torch.where(d >= 1.1, 0, (1.1 - d) ** 3).sum(),
+    "factor": lambda d: ((d < 1.1).to(d.dtype) * (1.1 - d) ** 3 / 2).sum() * 2,
+    "relu": lambda d: (1.1 - d).relu().pow(3).mean() * len(d),
+    "clamp": lambda d: ((1.1 - d).clamp(min=0) ** 3).sum(),
+}
+
+
+@pytest.mark.parametrize("name", CUTOFFS)
+def test_so_do_many_pairs_with_a_cutoff(name):
+    rest = lattice(17)
+
+    def loss(x):
+        return 10 * CUTOFFS[name](torch.pdist(x)) + (x - rest).square().sum()
+
+    problem, x = partition(loss, rest), 0.9 * rest
+    assert problem.stats.n_elements < 8 * len(rest)
+    expected = torch.autograd.functional.vjp(repelled(rest, masked=False), x)
+    torch.testing.assert_close((problem.value(x), problem.gradient(x).view_as(x)), expected)
+
+
 def test_pairs_from_beyond_the_margin_come_in():
     rest = lattice(12)
     result = minimize(repelled(rest, masked=True), 4 * rest.flip(0))

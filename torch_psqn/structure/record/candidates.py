@@ -70,3 +70,7 @@ class CandidateFinder:
             return torch.where(mask, -math.inf, math.inf)
         laid_out = torch.empty_like(made, dtype=slack.dtype).copy_(slack)
         return laid_out.as_strided(mask.shape, mask.stride(), mask.storage_offset())
+
+
+def unravelled(positions: Tensor, shape: Any) -> tuple[Tensor, ...]:
+    return tuple(positions // math.prod(shape[at + 1 :]) % size for at, size in enumerate(shape))

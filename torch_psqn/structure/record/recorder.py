@@ -12,6 +12,7 @@ from . import torch_internals as internals
 from .call_sites import call_site
 from .candidates import CandidateFinder
 from .collector import collector_paused
+from .cutoffs import Cutoffs
 from .functions import Functions
 from .guards import is_guard
 from .history import HistoryCheck
@@ -27,6 +28,8 @@ from .storages import tensors_in, view_of
 # A tensor of the user's that holds a function of the parameters, and that function.
 Placed = tuple[Tensor, Callable[[], Tensor]]
 
+aten = torch.ops.aten
+_TOTALS = (aten.sum.default, aten.mean.default)
 _USE_WHERE = "Use torch.where or a smooth weight, so that the same ops run at every point."
 _DRAW_OUTSIDE = "Draw random numbers outside the closure."
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
@@ -56,7 +59,7 @@ def record_closure(
             for tensor, function in placed:
                 value = function()
                 with internals.without_recording():
-                    recorder.ledger.define(tensor, torch.ops.aten.clone.default, value)
+                    recorder.ledger.define(tensor, aten.clone.default, value)
             returned = closure()
         return returned, recorder.finish(returned)
 
@@ -90,7 +93,9 @@ class _Recorder(internals.DispatchMode):
         self.ledger = ledger = Ledger(parameters)
         self._record, self._plan, self._device = ledger.record, plan, parameters[0].device
         self.check_history = HistoryCheck(ledger, [*parameters, *placed])
-        self._finder = CandidateFinder(sum(p.numel() for p in parameters), plan.candidates)
+        n_variables = sum(parameter.numel() for parameter in parameters)
+        self._finder = CandidateFinder(n_variables, plan.candidates)
+        self._cutoffs = Cutoffs(ledger, self._finder, n_variables)
         self._selections = Selections(ledger, self._finder, self._run)
         self._leaks: list[tuple[int, Obstacle]] = []
         # After `backward`, a branch is a log or a check, unless another `backward` follows.
@@ -113,7 +118,24 @@ class _Recorder(internals.DispatchMode):
         if is_gating and self._selections.is_involved(traits, args, inputs):
             self._has_selected = True
             return self._selections.run(op, traits, args, kwargs)
+        if (
+            is_gating
+            and op in _TOTALS
+            and (total := self._run_cut_off(op, args[0], kwargs)) is not None
+        ):
+            return total
         return self._run(op, *args, **kwargs)
+
+    def _run_cut_off(self, op: Any, terms: Tensor, kwargs: Any) -> Tensor | None:
+        is_large = terms.numel() > self._cutoffs.fewest_terms and terms.is_floating_point()
+        if kwargs or not is_large or not self.ledger.is_live(terms):
+            return None
+        if (coordinates := self._cutoffs.coordinates_of(terms)) is None:
+            return None
+        self.ledger.vouch_for(near := self._run(aten.index.Tensor, terms, coordinates))
+        self.ledger.vouch_for(total := self._run(aten.sum.default, near))
+        self._has_selected = self._record.is_held = True
+        return total if op is aten.sum.default else self._run(aten.div.Tensor, total, terms.numel())
 
     def _run_plain(self, op: Any, traits: Traits, args: Any) -> Tensor | None:
         """A short cut for arithmetic on earlier results, which is most of a Python loop."""
@@ -139,9 +161,10 @@ class _Recorder(internals.DispatchMode):
             for position, argument in enumerate(args)
         ]
         output: View | None
-        if (dtype := result.dtype).is_floating_point:
+        dtype, size = result.dtype, result.numel()
+        if dtype.is_floating_point and size <= self._cutoffs.fewest_terms:
             output = View(len(record.storages), tuple(result.shape), result.stride(), 0)
-            record.storages.append(Storage(result.numel(), dtype, None))
+            record.storages.append(Storage(size, dtype, None))
             seen[id(result)] = entry = result, output
             ledger.unfiled.append(entry)
         else:
@@ -240,6 +263,8 @@ class _Recorder(internals.DispatchMode):
             ledger.set_mark(tensor, Mark.HELD, traits.name)
             return None
         view = ledger.adopt(tensor, differentiable)
+        if tensor.numel() > self._cutoffs.fewest_terms:
+            self._cutoffs.note_origin(traits.name, args, tensor)
         if differentiable and tensor.dtype.is_floating_point and not tensor.is_neg():
             ledger.seen[id(tensor)] = tensor, view
         elif tensor.dtype == torch.bool:

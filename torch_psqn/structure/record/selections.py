@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .candidates import CandidateFinder
+from .candidates import CandidateFinder, unravelled
 from .ledger import Ledger, Mark
 from .op_traits import Traits
 from .shadow_axes import reduced_dims, resized, result_axis
@@ -117,7 +117,7 @@ class Selections:
         if positions is None:
             coordinates, gate = None, self._reshaped(mask, [-1])
         else:
-            coordinates = _unravelled(positions, mask.shape)
+            coordinates = unravelled(positions, mask.shape)
             gate = self._run(aten.index.Tensor, mask, list(coordinates))
         if ledger.is_live(mask):
             self.gates.append(ledger.number_of(gate))
@@ -255,7 +255,7 @@ class Selections:
             return []
         if name == "nonzero":
             everywhere = torch.arange(len(selection.gate), device=mask.device)
-            tensor = torch.stack(selection.coordinates or _unravelled(everywhere, mask.shape), 1)
+            tensor = torch.stack(selection.coordinates or unravelled(everywhere, mask.shape), 1)
         else:
             candidates = self._candidates(source, axis, selection)
             tensor = self._entered(candidates, candidates.ndim - 1 - axis, selection)
@@ -273,7 +273,3 @@ def _is_same(a: _Selection, b: _Selection) -> bool:
     if a is b:
         return True
     return len(a.gate) == len(b.gate) and torch.equal(a.chosen.flatten(), b.chosen.flatten())
-
-
-def _unravelled(positions: Tensor, shape: Any) -> tuple[Tensor, ...]:
-    return tuple(positions // math.prod(shape[at + 1 :]) % size for at, size in enumerate(shape))
