@@ -30,6 +30,8 @@ LOSSES = {
     "ragged": lambda x: (
         x.new_zeros(3).index_add(0, (DATA > 0.95).long(), x.exp()).add(1).log().sum()
     ),
+    "linear after all": lambda x: torch.cat([x, x.exp()])[:N].sum().log(),
+    "of a selection": lambda x: (x.diff()[x.diff() > 0] ** 3).sum().sqrt(),
     "run by torch": lambda x: (x[1:] * x[:-1]).i0().sum().log(),
 }
 
@@ -38,7 +40,7 @@ LOSSES = {
 def test_derivatives_are_exact(name):
     problem = check(LOSSES[name], (N,))
     assert max(len(group.index) for group in problem.groups) < 30
-    assert "long sum" in repr(problem)
+    assert problem._tracker.loss.has_nonlinear_sums
 
 
 def test_the_torch_path_and_float32():
@@ -48,7 +50,9 @@ def test_the_torch_path_and_float32():
 
 def test_the_hessian_is_whole():
     x = random(N) + 0.5
-    found = split_quietly(LOSSES["quotient"], x).hessian(x).to_dense()
+    problem = split_quietly(LOSSES["quotient"], x)
+    assert "long sums" in repr(problem)
+    found = problem.hessian(x).to_dense()
     torch.testing.assert_close(found, torch.autograd.functional.hessian(LOSSES["quotient"], x))
 
 

@@ -79,7 +79,7 @@ class Jacobian:
 
     def __init__(self, affine: sp.csr_array, sums: Sequence[Summation]) -> None:
         self._affine = affine
-        self._sums = [summation for summation in sums if not summation.is_largest]
+        self._sums = [block for block in sums if block.groups and not block.is_largest]
         ones = sp.csr_array((np.ones(affine.nnz), affine.indices, affine.indptr), affine.shape)
         self.pattern = self._by_chain_rule(ones, None)
         self.pattern.sort_indices()
