@@ -26,22 +26,22 @@ ENVIRONMENT = {**os.environ, "GLOO_SOCKET_IFNAME": LOOPBACK, "OMP_NUM_THREADS": 
 def notes_of(module):
     """By name and number of ranks, what each rank returned from the module's scenarios.
 
-    Its `RUNS` lists (number of ranks, scenarios by name[, timeout]). The ranks are forked from a
+    Its `RUNS` lists (number of ranks, scenarios by name). The ranks are forked from a
     new process, as this one may have threads.
     """
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "notes.pickle"
-        command = [sys.executable, __file__, module.__name__, file]
+        command = [sys.executable, __file__, module.__file__, file]
         subprocess.run(command, env=ENVIRONMENT, check=True, timeout=1800)
         return pickle.loads(file.read_bytes())
 
 
-def on_ranks(size, function, timeout=120):
+def on_ranks(size, function):
     """What `function` yields on each rank, as a dict a rank. Call it before any threaded work."""
     with tempfile.TemporaryDirectory() as name:
         folder, context = Path(name), multiprocessing.get_context("fork")
         ranks = [
-            context.Process(target=_run, args=(function, folder, rank, size, timeout))
+            context.Process(target=_run, args=(function, folder, rank, size))
             for rank in range(size)
         ]
         try:
@@ -55,7 +55,7 @@ def on_ranks(size, function, timeout=120):
         return [dict(_read(folder / f"{rank}.pickle")) for rank in range(size)]
 
 
-def _run(function, folder, rank, size, timeout):
+def _run(function, folder, rank, size):
     warnings.simplefilter("ignore")
     signal.signal(signal.SIGINT, signal.default_int_handler)
     os.environ["GLOO_SOCKET_IFNAME"] = LOOPBACK
@@ -64,7 +64,7 @@ def _run(function, folder, rank, size, timeout):
     torch.set_num_threads(1)
     store = dist.FileStore(str(folder / "store"), size)
     dist.init_process_group(
-        "gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=timeout)
+        "gloo", store=store, rank=rank, world_size=size, timeout=timedelta(seconds=120)
     )
     with (folder / f"{rank}.pickle").open("wb", buffering=0) as file:
         for note in function():
@@ -87,8 +87,9 @@ def _in_turn(scenarios):
 
 if __name__ == "__main__":
     torch.optim.SGD([torch.zeros(1)])  # Loads torch._dynamo once for all ranks.
-    notes = {}
-    for size, scenarios, *timeout in importlib.import_module(sys.argv[1]).RUNS:
-        found = on_ranks(size, partial(_in_turn, scenarios), *timeout)
+    notes, module = {}, Path(sys.argv[1])
+    sys.path.append(str(module.parent))
+    for size, scenarios in importlib.import_module(module.stem).RUNS:
+        found = on_ranks(size, partial(_in_turn, scenarios))
         notes |= {(name, size): [own.get(name) for own in found] for name in scenarios}
     Path(sys.argv[2]).write_bytes(pickle.dumps(notes))

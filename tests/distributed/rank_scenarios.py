@@ -117,6 +117,12 @@ def kinks_on_one_rank():
     return str(caught[0].message)
 
 
+def as_on_nccl():
+    """Its messages go in batches, which gloo can send too."""
+    with mock.patch.object(dist, "get_backend_config", return_value="cuda:nccl"):
+        return odd_cut("", "multigrid")
+
+
 def squares_on_one_rank():
     def loss(p):
         return (p - 1).cosh().sum() if is_last() else (p - 1).square().sum()
@@ -272,7 +278,7 @@ SCENARIOS = {
         scenario.__name__: scenario
         for scenario in (
             *(squares_on_one_rank, changed_alone, late_alone, stopped_alone),
-            *(uneven_threads, kinks_on_one_rank, pickled_by_the_release),
+            *(uneven_threads, as_on_nccl, kinks_on_one_rank, pickled_by_the_release),
         )
     },
     **{f"resumed {m}": partial(resumed, m, "state_dict") for m in [*METHODS, "lbfgs-tr"]},

@@ -56,6 +56,10 @@ def test_all_ranks_are_warned_of_kinks_on_one():
     assert all("loss has kinks" in warning for warning in found("kinks_on_one_rank"))
 
 
+def test_messages_in_batches_as_for_nccl():
+    assert_optimal(found("as_on_nccl"), Sheet(14, stiffness=10))
+
+
 def test_bounds():
     assert_optimal(found("bounded"), bounds=(None, 0.2))
 
