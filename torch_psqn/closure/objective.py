@@ -110,9 +110,14 @@ class ClosureObjective:
 
     def explain_non_finite(self, x: Tensor | None = None) -> str | None:
         """Which op is NaN or infinite at `x`, or else at a trial of the last few iterations."""
-        if x is None and self._non_finite and self._counts.values < self._non_finite[1] + _RECENT:
-            x = self._non_finite[0]
+        x = self._recent_non_finite if x is None else x
         return None if x is None else self.tracker.loss.explain_non_finite(x, self.names_of)
+
+    @property
+    def _recent_non_finite(self) -> Tensor | None:
+        if self._non_finite and self._counts.values < self._non_finite[1] + _RECENT:
+            return self._non_finite[0]
+        return None
 
     def exact_model(self) -> Curvature | None:
         return None if self.tracker.loss.whole else self.own_model.exact_twin

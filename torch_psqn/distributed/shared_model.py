@@ -1,6 +1,6 @@
 """The model of the total loss, as the solver sees it on vectors that are spread over the ranks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -37,34 +37,51 @@ class SharedModel(_AcrossRanks):
 
     is_invertible = False
 
-    def __init__(self, own: Model, halo: Halo, variables: Variables) -> None:
+    def __init__(self, own: Model, halo: Halo, variables: Variables, is_constant: bool) -> None:
         self._own, self.halo, self._variables = own, halo, variables
         self._zero = torch.zeros((), dtype=own.loss.dtype, device=own.loss.device)
-        work = own.matrix_work
+        work, self._is_constant = own.matrix_work, is_constant
         self._uses_matrix = work is not None and work <= DENSEST_MATRIX * len(halo.positions)
         # A rank with no matrix gives its diagonal.
         is_partial = own.omits_sums or own.loss.whole is not None or not self._uses_matrix
         flags = own.is_learnt, own.can_switch, own.starts_exact, self._uses_matrix
-        agreed = map(
-            bool, halo.team.sum("model", *flags, is_partial and own.loss.structure is not None)
-        )
-        self.is_learnt, self.can_switch, self.starts_exact, self.has_matrix, self.omits_sums = (
-            agreed
-        )
-        self.prefers_exact = self.starts_exact
+        gaps = is_partial and own.loss.structure is not None, not (own.can_be_exact or is_constant)
+        agreed = list(map(bool, halo.team.sum("model", *flags, *gaps)))
+        self.is_learnt, self.can_switch, self.starts_exact, self.has_matrix = agreed[:4]
+        self.omits_sums, self._needs_twin = agreed[4:]
+        self.prefers_exact, self.has_sought_twin = self.starts_exact, False
+        self._twin: SharedModel | None = None
         own.prefer_exact(self.prefers_exact)
         self.forget()
 
     def forget(self) -> None:
         """Drop the sums, as the ranks' models have moved."""
         self._diagonal: Tensor | None = None
+        if self._twin is not None:
+            self._twin.forget()
+
+    def exact_twin(self) -> "SharedModel | None":
+        """A model that can be exact, if every rank has one. Only the first call sends messages."""
+        if self._needs_twin and not self.has_sought_twin:
+            own, self.has_sought_twin = self._own, True
+            twin = own if self._is_constant else None if own.loss.whole else own.exact_twin
+            if not self.halo.team.any("twin", twin is None) and twin is not None:
+                self._twin = SharedModel(twin, self.halo, self._variables, self._is_constant)
+        return self._twin if self._needs_twin else self
+
+    def exact_product(self, v: Tensor) -> Tensor | None:
+        local = self._local(v)
+        image = torch.zeros_like(local) if self._is_constant else self._own.exact_product(local)
+        if self.halo.team.any("exact product", image is None) or image is None:
+            return None
+        return total_of(image, self.halo)
 
     def product(self, v: Tensor) -> Tensor:
-        return self._summed(self._own.product, v)
+        return total_of(self._own.product(self._local(v)), self.halo)
 
-    def _summed(self, multiply: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+    def _local(self, v: Tensor) -> Tensor:
         zeros = self._zero.expand(self._own.loss.n_variables)
-        return total_of(multiply(self.halo.local(self.halo.borrow(own_of(v)), zeros)), self.halo)
+        return self.halo.local(self.halo.borrow(own_of(v)), zeros)
 
     def diagonal(self) -> Tensor:
         if self._diagonal is None:

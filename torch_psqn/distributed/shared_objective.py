@@ -4,7 +4,9 @@ Every rank runs the same solver on its own entries of the vectors. The solver de
 that are summed or agreed over the ranks, so they stay in step.
 """
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
@@ -22,7 +24,7 @@ from ..solver.protocols import Curvature, Point
 from .placement import Placement
 from .saving import OtherOwnersError, restored
 from .shared_model import CopiedModel, SharedModel, total_of
-from .spread import own_of, spread
+from .spread import own_entries, own_of, spread
 from .team import Team
 
 
@@ -82,13 +84,29 @@ class SharedObjective(ClosureObjective):
         return spread(halo.own(variables.representable(local)), halo)
 
     def exact_model(self) -> Curvature | None:
-        return None if self.anywhere(not self.own_model.can_be_exact) else self.model
-
-    def explain_non_finite(self, x: Tensor | None = None) -> str | None:
-        return None
+        return self._shared.exact_twin() if isinstance(self._shared, SharedModel) else None
 
     def hessian_product(self, v: Tensor) -> Tensor | None:
-        return None
+        if not isinstance(self._shared, SharedModel):
+            return None
+        before, product = self._counts.products, self._shared.exact_product(v)
+        self._counts.products = before + (product is not None)  # The same on all ranks.
+        return product
+
+    def explain_non_finite(self, x: Tensor | None = None) -> str | None:
+        if (x := self._recent_non_finite if x is None else x) is None:
+            return None
+        name = self._closure.variables.names_of
+        own = self.tracker.loss.explain_non_finite(self._placement.local(x), name)
+        causes = enumerate(self._team.gather("cause", own))
+        return next((f"on rank {rank}, {cause}" for rank, cause in causes if cause), None)
+
+    def names_of(self, positions: Sequence[int]) -> str:
+        """For the places that `least_entries` gives."""
+        halo, name = self._placement.halo, self._closure.variables.name_of
+        where = f" of rank {self._team.rank}" if self._placement.is_numbered else ""
+        own = [name(int(halo.owned[entry])) + where for entry in own_entries(positions, halo)]
+        return ", ".join(chain(*self._team.gather("names", own)))
 
     def anywhere(self, flag: bool) -> bool:
         return self._team.any("anywhere", flag)
@@ -246,7 +264,10 @@ class SharedObjective(ClosureObjective):
             self.own_model.restart(x, loss.gradient(x))
         if is_new or not isinstance(self._shared, SharedModel) or self._shared.halo is not halo:
             self._methods = [self._leading_method(exact) for exact in (False, True)]
-            self._shared = SharedModel(self.own_model, halo, self._closure.variables)
+            old, variables = self._shared, self._closure.variables
+            self._shared = SharedModel(self.own_model, halo, variables, self.tracker.is_constant)
+            if learns and isinstance(old, SharedModel) and old.has_sought_twin:
+                self._shared.exact_twin()  # One rank alone may ask for it, to save the solver.
             self._facts = self._facts._replace(needs_model=False)
         self._shared.forget()
 

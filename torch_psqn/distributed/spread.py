@@ -1,15 +1,16 @@
 """A vector whose entries are spread over the ranks, which the solver takes for a tensor."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial, partialmethod
+from itertools import chain
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from ..devices import widest_float
-from ..solver.vectors import probe_like
+from ..solver.vectors import least_entries, probe_like
 from .halo import Halo
 
 # Ops that treat each entry alone, though torch does not tag them as pointwise.
@@ -67,7 +68,7 @@ class Spread:
     def __getattr__(self, name: str) -> Any:
         if name in ("dtype", "device", "is_cpu", "new_tensor"):
             return getattr(self.own, name)
-        if name not in _REDUCTIONS and not _is_entrywise(name):
+        if name not in _ACROSS_RANKS and not _is_entrywise(name):
             raise AttributeError(_refusal(name))
         return partial(_call, getattr(Tensor, name), name, self)
 
@@ -97,6 +98,11 @@ def halo_of(vector: Tensor) -> Halo:
     return cast(Spread, vector).halo
 
 
+def own_entries(places: Sequence[int], halo: Halo) -> list[int]:
+    """A place in a spread vector counts through the ranks first, and then through their entries."""
+    return [place // halo.team.size for place in places if place % halo.team.size == halo.team.rank]
+
+
 def _refusal(name: str) -> str:
     return f"{name} is not defined for a vector that is spread over the ranks of a process_group"
 
@@ -112,8 +118,8 @@ def _is_entrywise(name: str) -> bool:
 
 
 def _call(function: Callable[..., Any], name: str, *args: Any, **kwargs: Any) -> Any:
-    if name in _REDUCTIONS:
-        return _REDUCTIONS[name](*args, **kwargs)
+    if name in _ACROSS_RANKS:
+        return _ACROSS_RANKS[name](*args, **kwargs)
     if not _is_entrywise(name) or (name == "where" and len(args) == 1):
         raise TypeError(_refusal(name))
     return _entrywise(function, *args, **kwargs)
@@ -154,7 +160,23 @@ def _norm(v: Spread, *, dtype: torch.dtype | None = None) -> Tensor:
     return v.own.new_tensor(math.sqrt(v.halo.team.sum("norm", own * own)[0]), dtype=dtype)
 
 
-_REDUCTIONS: dict[str, Callable[..., Any]] = {
+def _probe_like(v: Spread, seed: int) -> Spread:
+    return Spread(probe_like(v.own, seed * v.halo.team.size + v.halo.team.rank), v.halo)
+
+
+def _least_entries(v: Spread, limit: float, most: int) -> list[int]:
+    team, entries = v.halo.team, least_entries(v.own, limit, most) if len(v.own) else []
+    own = [(float(v.own[entry]), entry * team.size + team.rank) for entry in entries]
+    return [place for _, place in sorted(chain(*team.gather("least", own)))[: max(most, 0)]]
+
+
+def _with_entry(v: Spread, place: int, source: Spread) -> Spread:
+    copy, entries = v.own.clone(), own_entries([place], v.halo)
+    copy[entries] = source.own[entries]
+    return Spread(copy, v.halo)
+
+
+_ACROSS_RANKS: dict[str, Callable[..., Any]] = {
     "dot": lambda a, b: _total("dot", a, _part(a).dot(_part(b))),
     "sum": _sum,
     "nansum": lambda v: _total("sum", v, v.own.nansum()),
@@ -164,8 +186,9 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {
     "any": lambda v: _total("any", v, v.own.any()),
     "all": lambda v: ~_total("all", v, ~v.own.all()),
     "equal": lambda a, b: not a.halo.team.any("equal", not torch.equal(_part(a), _part(b))),
-    "probe_like": lambda v, seed: Spread(probe_like(v.own, seed + 1000 * v.halo.team.rank), v.halo),
-    "least_entries": lambda *_: [],
+    "probe_like": _probe_like,
+    "least_entries": _least_entries,
+    "with_entry": _with_entry,
     **dict.fromkeys(("max", "amax"), partial(_extreme, 1)),
     **dict.fromkeys(("min", "amin"), partial(_extreme, -1)),
     **dict.fromkeys(("norm", "linalg_vector_norm"), _norm),

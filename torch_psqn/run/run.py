@@ -154,9 +154,11 @@ class Run:
         if self.started.stop is not None and has_moved and self.objective.wants_last_look():
             self._look(self.objective.as_given(point).x, must_be_finite=False)
         elif (
-            solver.stop and solver.stop.status == "converged" and self._box and not self.constraints
+            solver.stop
+            and solver.stop.status == "converged"
+            and solver.box
+            and not self.constraints
         ):
-            assert solver.box is not None
             inside = off_blind_bounds(self.objective, point, solver.box, self._start)
             if inside is not None:
                 self._look(
