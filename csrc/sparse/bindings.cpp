@@ -1,5 +1,6 @@
 #include "sparse/bindings.h"
 
+#include <nanobind/stl/optional.h>
 #include <nanobind/stl/tuple.h>
 #include <nanobind/stl/vector.h>
 
@@ -8,6 +9,7 @@
 #include "sparse/csr.h"
 #include "sparse/element_pattern.h"
 #include "sparse/ldlt/plan.h"
+#include "sparse/stencil.h"
 #include "sparse/symmetric_product.h"
 
 namespace psqn {
@@ -71,6 +73,28 @@ bool invert_blocks(const BlockInverse& plan, Array values, Array inverse, int th
     return plan.invert(values.checked<const T>("values", plan.nnz()),
                        inverse.checked<T>("inverse", plan.inverse_size()), threads);
   });
+}
+
+std::int64_t band_entries(const Stencil& stencil) {
+  return std::int64_t(stencil.offsets().size()) * stencil.size();
+}
+
+void fill_bands(const Stencil& stencil, Array values, Array shift, Array scales, Array bands,
+                int threads) {
+  with_float_type(values.dtype, [&](auto zero) {
+    using T = decltype(zero);
+    stencil.fill(values.checked<const T>("values", stencil.nnz()),
+                 shift.checked<const T>("shift", stencil.size()),
+                 scales.checked<const T>("scales", stencil.size()),
+                 bands.checked<float>("bands", band_entries(stencil)), threads);
+  });
+}
+
+void multiply_stencil(const Stencil& stencil, Array bands, Array vector, Array product,
+                      int threads) {
+  PSQN_DISPATCH(multiply_bands)(stencil, bands.checked<const float>("bands", band_entries(stencil)),
+                                vector.checked<const float>("vector", stencil.size()),
+                                product.checked<float>("product", stencil.size()), threads);
 }
 
 // The arrays of a factor, checked against its plan.
@@ -162,6 +186,13 @@ NB_MODULE(_sparse, m) {
              new (self) BlockInverse(checked_pattern(indptr, indices), max_width);
            })
       .def("invert", invert_blocks, ReleaseGil());
+
+  nb::class_<Stencil>(m, "Stencil")
+      .def_static("of", [](Array indptr,
+                           Array indices) { return Stencil::of(checked_pattern(indptr, indices)); })
+      .def_prop_ro("band_entries", band_entries)
+      .def("fill", fill_bands, ReleaseGil())
+      .def("multiply", multiply_stencil, ReleaseGil());
 
   define_ldlt(m);
   define_multigrid(m);

@@ -17,6 +17,7 @@ from sample_matrices import (
 
 from torch_psqn.kernels import backend
 from torch_psqn.kernels.sparse import SymmetricMatrix
+from torch_psqn.kernels.stencil import stencil_product
 from torch_psqn.linear import (
     BlockJacobi,
     Jacobi,
@@ -138,3 +139,18 @@ def test_float32_serves_only_where_it_can(case, monkeypatch):
         factors.sharpen()
         assert factors.factor(values)
     assert_solves(factors, matrix)
+
+
+@needs_kernels
+@both_dtypes
+def test_a_grid_is_multiplied_by_its_diagonals(dtype):
+    matrix = lattice(1, 5, 37, 31)
+    pattern, values = split(matrix, dtype)
+    shift, scales, x = (
+        torch.linspace(1, top, pattern.size, dtype=dtype).cos() for top in (2, 50, 900)
+    )
+    expected = scales * (torch.tensor(matrix @ (scales * x).numpy()) + shift * scales * x)
+    found = stencil_product(pattern, values, shift, scales)(x.float())
+    assert torch.allclose(found.double(), expected, atol=1e-4)
+    pattern, values = split(scene(points=2000), dtype)
+    assert stencil_product(pattern, values, values[: pattern.size], values[: pattern.size]) is None

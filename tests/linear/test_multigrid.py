@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -25,6 +27,7 @@ from torch_psqn.kernels.sparse_blocks import (
 )
 from torch_psqn.linear import Multigrid
 from torch_psqn.linear.multigrid import coarsening
+from torch_psqn.solver import preconditioning
 from torch_psqn.solver.truncated_cg import truncated_cg
 
 pytestmark = pytest.mark.filterwarnings("ignore:minimize did not converge")
@@ -185,8 +188,25 @@ def test_rotations_keep_the_iterations_on_a_slender_body_few(layout, monkeypatch
 
 
 @needs_kernels
-def test_auto_takes_it_for_a_solid_and_a_saved_run_goes_on_alike():
-    loss, rest = body((18, 18, 18), hookean)
+@pytest.mark.parametrize(
+    ("shape", "name"), [((30, 30, 30), "multigrid"), ((900, 5, 5), "cholesky")]
+)
+def test_it_is_the_best_offer_for_a_thick_solid_alone(shape, name):
+    pattern, values = split(lattice(3, *shape))
+    linear = preconditioning.Preconditioning(
+        SimpleNamespace(pattern=lambda: pattern), "auto", True, 2**31
+    )
+    assert linear._best_offer(values).name == name
+
+
+@pytest.fixture
+def cheap_multigrid(monkeypatch):
+    monkeypatch.setattr(preconditioning, "multigrid_costs", lambda *_: (10, 0.1))
+
+
+@needs_kernels
+def test_auto_takes_it_and_a_saved_run_goes_on_alike(cheap_multigrid):
+    loss, rest = body((12, 12, 12), hookean)
 
     def optimizer_at(start):
         u = start.detach().clone().requires_grad_()
@@ -203,8 +223,8 @@ def test_auto_takes_it_for_a_solid_and_a_saved_run_goes_on_alike():
 
 
 @needs_kernels
-def test_auto_leaves_it_where_it_is_slow():
-    loss, rest = body((18, 18, 18), hookean)
+def test_auto_leaves_it_where_it_is_slow(cheap_multigrid):
+    loss, rest = body((12, 12, 12), hookean)
     signs = torch.rand(rest.shape, generator=torch.Generator().manual_seed(0)).round() * 2 - 1
     # With each variable's sign drawn at random, no translation is a smooth vector.
     result = minimize(lambda u: loss(u * signs), torch.zeros_like(rest), max_iter=3)

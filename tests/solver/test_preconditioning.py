@@ -1,5 +1,6 @@
 """What the linear solver chooses, and what it can prove."""
 
+import importlib.util
 from functools import partial
 from types import SimpleNamespace
 
@@ -11,12 +12,17 @@ import torch.nn.functional as F
 from torch_psqn import minimize
 from torch_psqn.kernels.sparse import Pattern, SymmetricMatrix
 from torch_psqn.linear import factorisation
+from torch_psqn.solver.jacobi_cg import jacobi_cg
 from torch_psqn.solver.preconditioning import Preconditioning
 from torch_psqn.solver.renewal import Renewal
 from torch_psqn.solver.system import System
 from torch_psqn.solver.truncated_cg import truncated_cg
 
 F64 = torch.float64
+needs_kernels = pytest.mark.skipif(
+    importlib.util.find_spec("torch_psqn.kernels._sparse") is None,
+    reason="the native kernels are not built",
+)
 
 
 def string(size, diagonal, has_exact_matrix=True):
@@ -127,3 +133,20 @@ def test_an_old_factor_that_keeps_failing_is_tried_ever_more_rarely():
         run = partial(truncated_cg, shifted.product, system.scaling.x, tolerance=1e-6)
         iterations.append(renewal.solve(run, shifted).iterations)
     assert [at for at, count in enumerate(iterations) if count > 1] == [1, 3, 7, 15]
+
+
+@needs_kernels
+@pytest.mark.parametrize("unit", [1.0, 1e-120])
+@pytest.mark.parametrize("diagonal", [2.01, 1.5])
+def test_cg_in_float32_on_a_grid_agrees_with_the_plain_one(diagonal, unit):
+    size, counted = 30_001, []
+    system = string(size, diagonal)._replace(
+        shift=torch.linspace(0, 0.1, size, dtype=F64), held=torch.arange(size) % 97 == 0
+    )
+    system.model.count_product = lambda: counted.append(1)
+    gradient = system.on_free(unit * torch.linspace(0, 300, size, dtype=F64).cos())
+    fast, plain = (jacobi_cg(system, gradient, torch.inf, 1e-3, native=it) for it in (True, False))
+    assert fast.ending == plain.ending == ("solved" if diagonal > 2 else "indefinite")
+    assert len(counted) == pytest.approx(plain.iterations, abs=1)
+    assert fast.decrease == pytest.approx(plain.decrease, rel=1e-4, abs=0)
+    assert (fast.step - plain.step).abs().max() <= 1e-3 * plain.step.abs().max()

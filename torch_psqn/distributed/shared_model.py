@@ -28,6 +28,9 @@ class _AcrossRanks:
     def matrix(self) -> Tensor:
         raise NotImplementedError(self.__doc__)
 
+    def count_product(self) -> None:
+        raise NotImplementedError(self.__doc__)
+
     def cells(self) -> Sequence[Cells]:
         return ()
 

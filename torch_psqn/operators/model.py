@@ -188,6 +188,9 @@ class Model:
             result = loss.restrict(out)
         return result
 
+    def count_product(self) -> None:
+        self._count_product()
+
     def diagonal(self) -> Tensor:
         values = self._values()
         projection = self._projected()

@@ -69,6 +69,9 @@ class Measured:
     def prefer_exact(self, exact: bool) -> None:
         """It is exact."""
 
+    def count_product(self) -> None:
+        self._model.count_product()
+
     def cells(self) -> tuple[()]:
         return ()
 

@@ -22,10 +22,11 @@ from ..linear import (
     multigrid_costs,
     ordering_cost,
 )
+from .jacobi_cg import jacobi_cg
 from .protocols import DENSEST_MATRIX, Curvature
 from .renewal import Renewal, is_within
 from .system import System
-from .truncated_cg import Operator, Progress, Solution, truncated_cg
+from .truncated_cg import Progress, Solution, truncated_cg
 
 _log = logging.getLogger("torch_psqn")
 # A factorisation this small is always made. So is one that costs as little as the rest of a step.
@@ -81,7 +82,7 @@ class Preconditioning:
         wasted = 0
         while True:
             if self._held is None:
-                solution = self._solve_by_jacobi(run, system, tolerance)
+                solution = self._solve_by_jacobi(run, system, gradient, radius, tolerance)
             elif self._choice == "auto" and self._account.held == "multigrid":
                 solution = self._solve_by_multigrid(run, system, self._held)
             else:
@@ -93,11 +94,12 @@ class Preconditioning:
             self._hold(successor, self._make(successor, gradient))
 
     def solve_again(self, system: System, gradient: Tensor) -> Tensor:
-        run = partial(truncated_cg, system.product, gradient, tolerance=0.1)
         if self._held is None or not self._held.is_ready:
-            return run(
-                precondition=_jacobi(system), has_patience=lambda it: it.iterations < 100
+            native = self._native and self._choice == "auto"
+            return jacobi_cg(
+                system, gradient, math.inf, 0.1, lambda it: it.iterations < 100, native
             ).step
+        run = partial(truncated_cg, system.product, gradient, tolerance=0.1)
         run = self._held.preconditioned(run, system)
         return run(expect_exact=True, has_patience=lambda it: it.iterations < 6).step
 
@@ -140,7 +142,12 @@ class Preconditioning:
         return is_wanted and _BYTES_TO_FORM * min(work, size**2) <= self._memory_budget
 
     def _solve_by_jacobi(
-        self, run: partial[Solution], system: System, tolerance: float
+        self,
+        run: partial[Solution],
+        system: System,
+        gradient: Tensor,
+        radius: float,
+        tolerance: float,
     ) -> Solution:
         """A loose tolerance can be met while the smooth part of the step is still missing.
 
@@ -149,7 +156,7 @@ class Preconditioning:
         """
         account, like = self._account, system.scaling.x
         if not self._has_choice(like):
-            return run(precondition=_jacobi(system))
+            return jacobi_cg(system, gradient, radius, tolerance)
 
         def has_patience(progress: Progress) -> bool:
             if not is_within(self._next_offer(like).per_solve + account.credit, progress):
@@ -157,7 +164,7 @@ class Preconditioning:
             return is_within(self._next_offer(like).per_solve + account.credit, progress)
 
         tolerance = tolerance**2 if account.spent == 0 else tolerance
-        solution = run(precondition=_jacobi(system), has_patience=has_patience, tolerance=tolerance)
+        solution = jacobi_cg(system, gradient, radius, tolerance, has_patience, self._native)
         if solution.ending != "solved":
             return solution
         offer = self._next_offer(like)
@@ -265,7 +272,3 @@ class Preconditioning:
             # Another release may store other zeros, and then the factor is made anew.
             if (values := state["factored"]) is None or len(values) == self._model.pattern().nnz:
                 self._held.load_state_dict(state, like)
-
-
-def _jacobi(system: System) -> Operator:
-    return system.diagonal().reciprocal().mul

@@ -105,6 +105,9 @@ class Curvature(Protocol):
 
     def product(self, v: Tensor) -> Tensor: ...
 
+    def count_product(self) -> None:
+        """Note a product that was made with `matrix`."""
+
     def diagonal(self) -> Tensor: ...
 
     def pattern(self) -> Pattern: ...
