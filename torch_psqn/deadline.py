@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _DEADLINE = ContextVar("deadline", default=math.inf)
+_IS_STRICT = ContextVar("is_strict", default=False)
 
 
 @contextmanager
@@ -21,3 +22,23 @@ def until(moment: float) -> Iterator[None]:
 
 def is_late() -> bool:
     return time.perf_counter() >= _DEADLINE.get()
+
+
+class OutOfTimeError(Exception):
+    """For work that has no partial result."""
+
+
+@contextmanager
+def strictly_until(moment: float) -> Iterator[None]:
+    """For a caller that is ready for `OutOfTimeError`."""
+    token = _IS_STRICT.set(True)
+    try:
+        with until(moment):
+            yield
+    finally:
+        _IS_STRICT.reset(token)
+
+
+def check_deadline() -> None:
+    if _IS_STRICT.get() and is_late():
+        raise OutOfTimeError

@@ -9,13 +9,13 @@ from enum import IntEnum
 import torch
 from torch import Tensor
 
+from ..deadline import OutOfTimeError, strictly_until
 from ..devices import full_precision
 from ..elements.split_loss import SplitLoss
 from ..elements.whole import Evaluated, WholeElement
 from ..operators.backend_choice import resolve
 from ..options import DEFAULT_MEMORY_BUDGET
 from ..structure.graph.budget import within_budget
-from ..structure.record.deadline import OutOfTimeError, until
 from ..structure.record.record import Obstacle, Reading, Record
 from .agreement import Agreement, nudged, replay_of
 from .calling import NO_DEPENDENCE, Closure, LossError, Recorded
@@ -223,9 +223,10 @@ class Tracker:
 
     def _split_in_time(self, record: Record, x: Tensor) -> SplitLoss | None:
         split = split_afresh if hasattr(self, "loss") else self.closure.split
-        deadline = max(self.deadline, time.perf_counter() + _LEAST_SECONDS)
+        least = math.inf if self._was_cut else _LEAST_SECONDS
+        deadline = max(self.deadline, time.perf_counter() + least)
         try:
-            with until(math.inf if self._was_cut else deadline), within_budget(self._memory_budget):
+            with strictly_until(deadline), within_budget(self._memory_budget):
                 self._was_cut = False
                 return split(record, x, self._native)
         except OutOfTimeError:

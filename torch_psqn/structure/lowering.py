@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..deadline import check_deadline
 from .graph.nodes import (
     Constant,
     Degree,
@@ -28,7 +29,6 @@ from .graph.nodes import (
 )
 from .graph.positions import Array
 from .graph.shaping import permute, reshape, stack
-from .record.deadline import check_deadline
 from .record.op_traits import traits_of
 from .record.pseudo_ops import CustomFunction, PseudoOp
 from .record.record import Call, Record, SparseValue, Value, View, leaves

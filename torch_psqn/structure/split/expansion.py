@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...deadline import check_deadline
 from ..graph.budget import require_bytes
 from ..graph.nodes import (
     Constant,
@@ -35,7 +36,6 @@ from ..graph.positions import (
     has_gaps,
 )
 from ..graph.program import Program
-from ..record.deadline import check_deadline
 from .internal_variables import InternalVariables
 from .requests import (
     Request,
