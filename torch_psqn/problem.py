@@ -38,6 +38,7 @@ def partition(loss: Callable[..., Tensor], x0: Any, *, backend: str = "auto") ->
     The loss's constants are read now: partition it again after changing them.
     """
     start = Start(x0)
+    start.variables.straighten()
     tracker = Tracker(Closure(start.bind(loss), start.variables), backend)
     with torch.no_grad():
         tracker.refresh(start.variables.read())

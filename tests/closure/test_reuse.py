@@ -39,6 +39,11 @@ def uniform_weights(seed):
     return lambda x: weights @ (x - 1) ** 2 + (x[1:] * x[:-1] - 2).square().sum()
 
 
+def counts_and_masks(seed):
+    counts, is_seen = (5 * randn(seed, N).abs()).long() + 1, randn(seed, N) > -1
+    return lambda x: (is_seen * (x.exp() - counts * x)).sum() + x.diff().square().sum()
+
+
 def long_sums(seed):
     matrix = randn(seed, 2 * N, N)
     return lambda x: (matrix @ x - 1).square().sum() + x.pow(4).sum()
@@ -72,6 +77,7 @@ def unsplit_part(seed):
         (smoothing, "auto", 1),
         (smoothing, "pse", 1),
         (uniform_weights, "auto", 1),
+        (counts_and_masks, "auto", 1),
         (long_sums, "auto", 1),
         (unsplit_part, "auto", 1),
         (other_indices, "auto", 3),

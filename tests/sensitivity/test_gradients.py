@@ -117,12 +117,12 @@ def batch(t, **options):
 
 
 def long_sums(t, **options):
-    matrix = randn(4, 100, 400) / 20
+    row = randn(4, 310) / 20
 
     def loss(u):
-        return (u.diff() - t[0]).cosh().sum() + (u.mean() - t[1]) ** 2 + (matrix @ u).cosh()[0]
+        return (u.diff() - t[0] / 50).cosh().sum() + (u.mean() - t[1]) ** 2 + (row @ u).cosh()
 
-    return solve(loss, torch.zeros(400).double(), **options)[::40]
+    return solve(loss, torch.zeros(310).double(), **options)[::40]
 
 
 def dense_matrix(t, **options):

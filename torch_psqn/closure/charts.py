@@ -110,6 +110,10 @@ class ChartedVariables(Variables):
             for part, like in zip(self.split(flat), self.given, strict=True)
         ]
 
+    def straighten(self) -> None:
+        for chart in self._charts.values():
+            chart.manifold.straighten()
+
     def read(self) -> Tensor:
         for chart in self._charts.values():
             chart.follow_user()

@@ -29,6 +29,9 @@ class Manifold(ABC):
     @abstractmethod
     def retract(self, base: Tensor, step: Tensor) -> Tensor: ...
 
+    def straighten(self) -> None:  # noqa: B027
+        """Make a short step the library's own tangent vector, for those who read its entries."""
+
 
 class _LieGroup(Manifold):
     """PyPose's. A step lies in the Lie algebra."""
@@ -49,6 +52,9 @@ class _LieGroup(Manifold):
     def retract(self, base: Tensor, step: Tensor) -> Tensor:
         # On the right, a rotation turns a pose about itself, and not about a distant origin.
         return plain(dressed(base, self._group) @ self._back @ self._exp(self._lead + step))
+
+    def straighten(self) -> None:
+        self._back = self._exp(self._lead.zero_())
 
     def _exp(self, step: Tensor) -> Any:
         motion: Any = dressed(step, self._algebra)

@@ -87,6 +87,9 @@ class Variables:
         """Say whether other vectors than `x` stand for other points from now on."""
         return False
 
+    def straighten(self) -> None:
+        """Measure steps on manifolds as their libraries do, which a covariance needs."""
+
     def refuse_manifolds(self, feature: str) -> None:
         if self.placed:
             raise NotImplementedError(

@@ -156,6 +156,13 @@ class Ledger:
             number = scope.substitute(number)
         return view_of(number, argument)
 
+    def make_floating(self, noted: list[Any], dtype: torch.dtype) -> None:
+        """Counts and masks that only weigh a term are data, which may change like any other."""
+        for place in (a.place for a in noted if isinstance(a, Value) and a.place not in self.marks):
+            value = self.record.values[place]
+            if isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex()):
+                self.record.values[place] = value if 0 in value.stride() else value.to(dtype)
+
     def constant(self, value: Any, mark: Mark = Mark.NONE) -> Value:
         place = len(self.record.values)
         self.record.values[place] = value

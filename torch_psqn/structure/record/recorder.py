@@ -31,6 +31,7 @@ Placed = tuple[Tensor, Callable[[], Tensor]]
 aten = torch.ops.aten
 _TOTALS = (aten.sum.default, aten.mean.default)
 _USE_WHERE = "Use torch.where or a smooth weight, so that the same ops run at every point."
+_ARITHMETIC = ("add", "sub", "rsub", "mul", "div", "xlogy")
 _DRAW_OUTSIDE = "Draw random numbers outside the closure."
 _BACKWARD = (Tensor.backward, torch.autograd.backward)
 _EXPORTS = (Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__)
@@ -235,6 +236,8 @@ class _Recorder(internals.DispatchMode):
             for position, argument in enumerate(args)
             if position >= len(target)
         ]
+        if name in _ARITHMETIC and live[0].is_floating_point():
+            ledger.make_floating(noted_args, live[0].dtype)
         noted_kwargs = {k: ledger.note(v, k in traits.operands, ids) for k, v in kwargs.items()}
         result = op(*args, **kwargs)
         if traits.is_random:  # A replay would draw other numbers.
