@@ -26,7 +26,7 @@ def jacobi_cg(
     if native and radius == math.inf and tolerance >= _LEAST_TOLERANCE:
         rough = _on_a_grid(system, gradient, tolerance, has_patience)
         if rough is not None:
-            if rough.ending in ("solved", "abandoned") and rough.iterations < _MOST_ITERATIONS:
+            if rough.ending != "indefinite" and rough.iterations < _MOST_ITERATIONS:
                 return rough
             wasted = rough.iterations
     solution = truncated_cg(

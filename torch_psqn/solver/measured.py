@@ -70,7 +70,7 @@ class Measured:
         """It is exact."""
 
     def count_product(self) -> None:
-        self._model.count_product()
+        raise NotImplementedError("there is no matrix")
 
     def cells(self) -> tuple[()]:
         return ()

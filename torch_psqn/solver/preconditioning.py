@@ -24,7 +24,7 @@ from ..linear import (
 )
 from .jacobi_cg import jacobi_cg
 from .protocols import DENSEST_MATRIX, Curvature
-from .renewal import Renewal, is_within
+from .renewal import Renewal, idle_state, is_within
 from .system import System
 from .truncated_cg import Progress, Solution, truncated_cg
 
@@ -44,7 +44,7 @@ _TRIAL_SHARE = 0.1
 @dataclass
 class _Account:
     held: str | None = None  # The preconditioner in use, by the option's name for it.
-    is_priced: bool = False  # Whether the pattern has been ordered.
+    estimate: float | None = None  # The cost of a factorisation, once the pattern is ordered.
     credit: float = 0.0  # What recent solves saved, which excuses a slow one.
     spent: float = 0.0  # In all, with the preconditioner in use.
     trials: int = 0
@@ -160,7 +160,7 @@ class Preconditioning:
 
         def has_patience(progress: Progress) -> bool:
             if not is_within(self._next_offer(like).per_solve + account.credit, progress):
-                account.is_priced = True
+                self._best_offer(like)
             return is_within(self._next_offer(like).per_solve + account.credit, progress)
 
         tolerance = tolerance**2 if account.spent == 0 else tolerance
@@ -213,7 +213,7 @@ class Preconditioning:
 
     def _next_offer(self, like: Tensor) -> _Offer:
         """Until the pattern is ordered, the cost of ordering stands in for what is not known."""
-        if self._account.is_priced:
+        if self._account.estimate is not None:
             return self._best_offer(like)
         cost = max(self._ordering_cost(), _STEP_COST)
         return _Offer("cholesky", cost, cost)
@@ -222,8 +222,8 @@ class Preconditioning:
         return ordering_cost(self._model.pattern(), self._native)
 
     def _best_offer(self, like: Tensor) -> _Offer:
-        self._account.is_priced = True
         exact, pattern = self._offer_of_factor(like), self._model.pattern()
+        self._account.estimate = exact.setting_up
         setting_up, cycle = multigrid_costs(pattern, self._native)
         per_solve = setting_up / _SOLVES_SERVED + _MULTIGRID_ITERATIONS * (1 + cycle)
         if _MULTIGRID_MARGIN * per_solve >= exact.per_solve:
@@ -256,17 +256,22 @@ class Preconditioning:
         return Renewal(self._model, strong or BlockJacobi(*arguments))
 
     def _hold(self, name: str, renewal: Renewal) -> None:
-        self._held, self._account = renewal, _Account(name, self._account.is_priced)
+        self._held, self._account = renewal, _Account(name, self._account.estimate)
 
     def state_dict(self) -> dict[str, Any]:
-        held = self._held.state_dict() if self._held else {}
-        return {**held, "account": asdict(self._account)}
+        """The ledger has all the entries that the first release's had."""
+        account = self._account
+        state = self._held.state_dict() if self._held else idle_state(account.spent)
+        state["ledger"].update(estimate=account.estimate, is_bought=self._held is not None)
+        return {**state, "account": asdict(account)}
 
     def load_state_dict(self, state: dict[str, Any], like: Tensor) -> None:
         if "account" in state:
             self._account = _Account(**state["account"])
-        elif state["ledger"]["is_bought"]:  # The first release bought nothing but a factorisation.
-            self._account.held = "cholesky" if self._choice == "auto" else self._choice
+        else:
+            ledger, name = state["ledger"], "cholesky" if self._choice == "auto" else self._choice
+            held = name if ledger["is_bought"] else None
+            self._account = _Account(held, ledger["estimate"], spent=ledger["spent"])
         if self._account.held is not None:
             self._held = self._make(self._account.held, like)
             # Another release may store other zeros, and then the factor is made anew.

@@ -87,7 +87,7 @@ class Renewal:
             solution = run(
                 has_patience=lambda it: it.iterations < _MOST_ROUGH_ITERATIONS, expect_exact=True
             )
-            if solution.ending == "solved":
+            if solution.ending not in ("abandoned", "indefinite"):
                 return self._accounted(solution, wasted)
             wasted += solution.iterations
             if not self.renew_exactly(system):
@@ -160,6 +160,11 @@ class Renewal:
         if state["factored"] is not None:
             self._factor(state["factored"].to(like.device))
         self._age = _Age(**{k: v for k, v in state["ledger"].items() if k in vars(self._age)})
+
+
+def idle_state(spent: float) -> dict[str, Any]:
+    """What stands for a `state_dict` before there is anything to renew."""
+    return {"ledger": asdict(_Age(spent=spent)), "factored": None}
 
 
 def is_within(allowance: float, progress: Progress) -> bool:
