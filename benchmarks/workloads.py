@@ -62,7 +62,7 @@ def _elastic(rest, tets, free, gravity, target, density=_neo_hookean):
     return Workload(loss, (rest.new_zeros(int(free.sum()), 3),), target)
 
 
-def _clamped_block(length, nx, ny, load, target):
+def _clamped_block(length, nx, ny, load, target, density=_neo_hookean):
     side = torch.linspace(0, 1, ny + 1, dtype=F64)
     rest = torch.cartesian_prod(torch.linspace(0, length, nx + 1, dtype=F64), side, side)
     node = torch.arange(len(rest)).view(nx + 1, ny + 1, ny + 1)
@@ -74,12 +74,12 @@ def _clamped_block(length, nx, ny, load, target):
             corners.append(node[at[0] : nx + at[0], at[1] : ny + at[1], at[2] : ny + at[2]])
         tets.append(torch.stack(corners, -1).view(-1, 4))
     gravity = torch.tensor([0, 0, load], dtype=F64)
-    return _neo_hookean(rest, torch.cat(tets), rest[:, 0] > 0, gravity, target)
+    return _elastic(rest, torch.cat(tets), rest[:, 0] > 0, gravity, target, density)
 
 
-def beam(nx=48, ny=6, target=None):
-    """A clamped neo-Hookean beam that droops under its own weight."""
-    return _clamped_block(8, nx, ny, 0.003, target)
+def beam(nx=48, ny=6, target=None, density=_neo_hookean):
+    """A clamped beam that droops under its own weight. `density` maps F to its energy."""
+    return _clamped_block(8, nx, ny, 0.003, target, density)
 
 
 def cube(cells=30, target=None):
