@@ -27,6 +27,12 @@ sed -n '/^# Checks/,/^# What those need/s/==.*//p' "$root/requirements.txt" | wh
     uv pip install --quiet --only-binary :all: --constraint versions.txt "$tool" 2>/dev/null ||
         echo "No wheel of $tool fits: its tests will be skipped."
 done
+sed -n '/^# Libraries/,/^$/s/==.*//p' "$root/requirements.txt" | while read -r library; do
+    if ! python -c "import $library" 2>/dev/null; then
+        uv pip uninstall --quiet "$library"
+        echo "$library does not import on these versions: its tests will be skipped."
+    fi
+done
 uv pip install --quiet --no-deps --reinstall "$root"
 
 python --version
