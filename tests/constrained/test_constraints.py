@@ -182,6 +182,39 @@ def test_what_does_not_split_still_works(part, size):
     assert result.fun == pytest.approx(solved(*program(lambda x: x**3)).fun, rel=1e-7)
 
 
+def test_a_dense_jacobian_that_would_not_fit_is_an_error():
+    with pytest.raises(MemoryError, match=r"dense Jacobian of constraints\[0\].*custom autograd"):
+        minimize(torch.sum, randn(0, 99), constraints=[(Cube.apply, 1, 2)], memory_budget=10**5)
+
+
+@pytest.mark.parametrize("size", [1e-9, 1e8])
+def test_variables_of_any_size(size):
+    limit = Constraint(lambda x: x.sum(), None, 3 * size)
+    result = minimize(
+        lambda x: distance(x / size) * size**2, ZEROS, constraints=limit, bounds=(-size, None)
+    )
+    assert result.success
+    torch.testing.assert_close(result.x / size, tensor([0, 1, 2]), atol=1e-6, rtol=0)
+
+
+def test_rows_with_an_ill_conditioned_jacobian():
+    """A convex fit to a concave curve: the second differences are all active."""
+    y = torch.linspace(0, 3, 1500, dtype=F64).sin()
+    result = minimize(
+        lambda x: (x - y).square().sum(), y, constraints=[(lambda x: x.diff(n=2), 0, None)]
+    )
+    line = torch.stack([torch.ones_like(y), torch.arange(1500, dtype=F64)], 1)
+    assert result.success and result.nit < 60
+    torch.testing.assert_close(result.x, line @ line.pinverse() @ y, atol=1e-3, rtol=0)
+
+
+def test_a_start_from_which_steps_jam_against_the_bounds():
+    """The example of Wächter and Biegler (2000), which needs restoration."""
+    rows = [(lambda x: torch.stack([x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5]), 0, 0)]
+    result = solved(lambda x: x[0], tensor([-2, 3, 1]), rows, (tensor([-inf, 0, 0]), None))
+    assert result.fun == pytest.approx(1)
+
+
 def test_a_constraint_that_branches_on_the_variables():
     def reach(x):
         return x[2] if x[2] > x[0] else x[0]

@@ -104,6 +104,13 @@ def test_a_median_that_lies_on_a_point():
     assert result.success and float(result.x.abs().max()) < 1e-7
 
 
+def test_a_variable_that_a_bound_holds_ends_on_it():
+    result = minimize(
+        lambda x: (x - Y).square().sum() / 2 + x.abs().sum(), 0 * Y, bounds=(None, 0.5)
+    )
+    assert result.success and torch.equal(result.x == 0.5, ramp(-1, 1) > 0.5)
+
+
 def test_kinks_of_nonlinear_residuals():
     t = torch.linspace(0, 2, 30, dtype=F64)
     y = 2 * (-1.5 * t).exp() + (torch.arange(30) % 7 == 3)

@@ -110,8 +110,9 @@ class ConstrainedMinimiser:
         found = None
         if multipliers is not None and len(multipliers) == program.n_rows:
             found = warm_start(form, program.completed(x), multipliers)
+        size = self.point.magnitude if math.isfinite(self.point.magnitude) else 0.0
         at, mu = found or cold_start(form, self._kkt, v, values, slopes)
-        self.method = InteriorPoint(at, mu, self._kkt, precision, self._tolerances)
+        self.method = InteriorPoint(at, mu, self._kkt, precision, self._tolerances, size)
         self._is_warm, self.grad_norm = found is not None, self.method.grad_norm
 
     def _form(self, box: Box, scales: Scales) -> tuple[StandardForm, Precision]:

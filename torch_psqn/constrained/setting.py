@@ -68,6 +68,9 @@ def precision_of(
     if ctol is not None:
         loose[: source.n_rows], loose_eps = ctol, 0.0
         tight = tight.minimum(loose / 2)
-    leeway = (_LEEWAY * units).minimum(tight / 10)
+    program = source.program
+    constants = program.tensor(program.lifting.offsets[:-1])
+    sides = (program.row_low - constants).abs().minimum((program.row_high - constants).abs())
+    leeway = (_LEEWAY * torch.where(sides > 0, units.minimum(sides), units)).minimum(tight / 10)
     leeway[source.n_rows :] = 0
     return Precision(torch.finfo(working).eps, tight, loose, loose_eps), leeway

@@ -39,18 +39,17 @@ class Ending:
     first_norm: float
     first_size: float
     first_magnitude: float
+    # At the user's own start, which may be far smaller than after the push from the bounds.
+    given_magnitude: float = 0.0
     close_iterations: int = 0
     # Shrinks while the gap is small enough, and yet a side is neither active nor inactive.
     gap_share: float = 0.1
 
     def least_mu(self, at: Iterate, precision: Precision, tolerances: Tolerances) -> float:
         tolerance = _tolerance(precision) if tolerances.uses_default_test else precision.eps
-        return (
-            self.gap_share
-            * tolerance
-            * self._loss_size(at.primal)
-            / max(at.primal.form.sides.count, 1)
-        )
+        size = self._loss_size(at.primal, is_strict=True) / max(at.primal.form.sides.count, 1)
+        # The barrier's damping leaves a residual in proportion to μ.
+        return min(self.gap_share * tolerance * size, 100 * tolerance * _slope(at.primal))
 
     def test(
         self, at: Iterate, offer: float, precision: Precision, tolerances: Tolerances
@@ -66,7 +65,8 @@ class Ending:
                 return stop
         error = self._error(at, offer, precision, _LOOSER) / _tolerance(precision)
         self.close_iterations = self.close_iterations + 1 if error <= _LOOSER else 0
-        if error <= 1 or self.close_iterations >= _PATIENCE:
+        is_fine = at.gap <= _tolerance(precision) * self._loss_size(primal, is_strict=True)
+        if (error <= 1 and is_fine) or self.close_iterations >= _PATIENCE:
             return _converged(error * _tolerance(precision))
         return None
 
@@ -85,7 +85,7 @@ class Ending:
         if at.gap > most * size:
             return math.inf
         gradient, jacobian = primal.slopes
-        slope = max(largest(gradient), 1.0 if is_stuck else min(1.0, form.scales.loss))
+        slope = max(_slope(primal), 1.0 if is_stuck else 0.0)
         terms = form.add_transposed(jacobian.abs(), at.multipliers.abs(), gradient.abs())
         residual = largest((at.residual.abs() - _NOISE * precision.eps * terms).clamp_min(0))
         # Huge multipliers make huge noise, which proves nothing.
@@ -107,8 +107,10 @@ class Ending:
             error = max(error, cones.misalignment(primal.d, at.z) / _UNDECIDED)
         return max(error, undecided)
 
-    def _loss_size(self, primal: Primal) -> float:
+    def _loss_size(self, primal: Primal, *, is_strict: bool = False) -> float:
         unit = min(1.0, primal.form.scales.loss, self.first_magnitude or 1.0)
+        if is_strict and self.given_magnitude:
+            unit = min(unit, max(self.given_magnitude, _ZERO_LOSS**3 * unit))
         return max(primal.values.magnitude, _ZERO_LOSS * unit)
 
     def _asked_for(self, at: Iterate, precision: Precision, tolerances: Tolerances) -> Stop | None:
@@ -153,6 +155,10 @@ def is_tight(primal: Primal, precision: Precision) -> bool:
 def is_feasible(primal: Primal, precision: Precision) -> bool:
     allowed = precision.loose * primal.form.scales.rows
     return bool(torch.all(beyond_noise(primal, precision.loose_eps) <= allowed))
+
+
+def _slope(primal: Primal) -> float:
+    return max(largest(primal.slopes.gradient), min(1.0, primal.form.scales.loss))
 
 
 def _tolerance(precision: Precision) -> float:

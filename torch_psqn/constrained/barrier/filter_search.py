@@ -9,6 +9,8 @@ _GAMMA_THETA, _GAMMA_PHI, _GAMMA_ALPHA, _ETA = 1e-5, 1e-8, 0.05, 1e-8
 _POWER_THETA, _POWER_PHI = 1.1, 2.3
 _MOST_CORRECTIONS, _CORRECTION_GAIN = 4, 0.99
 _SHORTEST = 1e-14
+# The violation may grow by this factor. IPOPT allows 10⁴, from which restoration is a long way.
+_WORST = 100
 
 
 class Accepted(NamedTuple):
@@ -21,8 +23,9 @@ class FilterSearch:
     """A step must lower the violation θ or the barrier function φ, against all that are kept."""
 
     def __init__(self, violation: float, eps: float) -> None:
-        self._largest, self._small = 1e4 * max(1, violation), 1e-4 * max(1, violation)
+        self._largest, self._small = _WORST * max(1, violation), 1e-4 * max(1, violation)
         self._eps = eps
+        self.trials = 0  # Of the last search.
         self.entries: list[tuple[float, float]] = []
 
     def state_dict(self) -> dict[str, Any]:
@@ -46,27 +49,28 @@ class FilterSearch:
         start, mu = newton.at.primal, aim.mu
         sides, theta = start.form.sides, start.violation
         slope = float(start.slopes.gradient @ direction.step - mu * (start.push @ direction.of_d))
-        length, trials = min(1, tau * sides.reach(start.d, direction.of_d)), 0
+        length = min(1, tau * sides.reach(start.d, direction.of_d))
         if sides.cones is not None:  # Unequal steps would turn a cone's two points apart.
             length = min(length, tau * sides.reach(newton.at.z, direction.of_z))
-        shortest = max(self._shortest(theta, slope), _SHORTEST)
-        while trials < most and (length >= shortest or not trials):
-            trial, trials = start.moved(direction.step, direction.of_d, length), trials + 1
+        shortest, self.trials = min(max(self._shortest(theta, slope), _SHORTEST), length), 0
+        while self.trials < most and length >= shortest:
+            trial = start.moved(direction.step, direction.of_d, length)
+            self.trials += 1
             if self._accepts(start, trial, mu, slope, length):
                 return Accepted(trial, direction, length)
-            if trials == 1 and trial.is_finite and trial.violation >= theta:
-                residuals, reach, last = start.values.rows, length, math.inf
-                for _ in range(int(min(_MOST_CORRECTIONS, most - 1))):
+            if self.trials == 1 and trial.is_finite and trial.violation >= theta:
+                residuals, reach = start.values.rows, length
+                while self.trials < min(most, 1 + _MOST_CORRECTIONS):
                     residuals, last = reach * residuals + trial.values.rows, trial.violation
                     corrected = newton.towards(aim, residuals)
                     reach = min(1, tau * sides.reach(start.d, corrected.of_d))
                     trial = start.moved(corrected.step, corrected.of_d, reach)
+                    self.trials += 1
                     if self._accepts(start, trial, mu, slope, length):
                         return Accepted(trial, corrected, reach)
-                    most -= 1
                     if not trial.violation <= _CORRECTION_GAIN * last:
                         break
-            length /= 2
+            length = length / 2 if length > 0 else -1
         return None
 
     def _accepts(

@@ -25,20 +25,20 @@ _LEAST_TAU, _SPREAD, _MU_GROWTH = 0.99, 1e10, 1e3
 _RESTORED, _RESTORED_SLOWLY, _RESTORED_AGAIN = 0.1, 0.9, 0.5
 # So many steps in a row below this length, at an infeasible point, are jammed against the sides.
 _JAMMED_STEPS, _JAMMED_LENGTH = 8, 3e-3
+_SLIVER = 1e-3
 # A saddle, such as a start that is symmetric, is left by a nudge of this size, at most so often.
 _NUDGE, _MOST_NUDGES = 1e-2, 3
 # Multipliers this much above the gradient are held against those of least squares.
 _WILD = 1e6
 # A search that fails at a feasible point is tried again with ever larger shifts, so often.
 _MOST_FAILURES = 6
-# No search takes more evaluations than this.
-_LONGEST_SEARCH = 60
 _REJECTED = Report(0.0, False, 0)
 
 
 @dataclass
 class _Tally:
     last_shift: float = 0.0
+    damping: float = 0.0
     restored_to: float = math.inf
     nudges: int = 0
     failures: int = 0
@@ -54,7 +54,13 @@ class InteriorPoint:
     """
 
     def __init__(
-        self, at: Iterate, mu: float, kkt: Kkt, precision: Precision, tolerances: Tolerances
+        self,
+        at: Iterate,
+        mu: float,
+        kkt: Kkt,
+        precision: Precision,
+        tolerances: Tolerances,
+        given_magnitude: float = 0.0,
     ) -> None:
         self.at, self.kkt, self.precision, self.tolerances = at, kkt, precision, tolerances
         primal = at.primal
@@ -62,7 +68,8 @@ class InteriorPoint:
         self._search = FilterSearch(primal.violation, precision.eps)
         self._centring = Centring(mu, _MU_GROWTH * max(at.mean_gap, FIRST_MU))
         first_norm = float(primal.slopes.gradient.norm()) / self._form.scales.loss
-        self._ending = Ending(first_norm, max(1, largest(primal.w)), primal.values.magnitude)
+        magnitudes = primal.values.magnitude, given_magnitude * self._form.scales.loss
+        self._ending = Ending(first_norm, max(1, largest(primal.w)), *magnitudes)
         self._restoration: Restoration | None = None
         self._tally = _Tally()
         self.stop: Stop | None = None
@@ -84,10 +91,13 @@ class InteriorPoint:
             self._search.entries.clear()
         newton = Newton(at, kkt, Scaling(self._form.sides, at.primal.d, at.z))
         hessian = self._form.hessian(at.primal.w, 1, at.multipliers)
-        least_shift = 1e-6 * 100.0**tally.failures if tally.failures else 0.0
+        least_shift = max(1e-6 * 100.0**tally.failures if tally.failures else 0.0, tally.damping)
         kkt.relax()
         while True:
             kkt.set(at.primal.w, hessian, at.primal.slopes.jacobian, newton.scaling)
+            if hessian.convex is not None and not kkt.factor(least_shift):
+                hessian = hessian.convex()
+                continue
             shift = shifted_factor(kkt, tally.last_shift, least_shift)
             if shift is None:
                 return self._fail(least_mu)
@@ -96,11 +106,12 @@ class InteriorPoint:
             if not kkt.stiffen():
                 break
         tally.last_shift = shift or tally.last_shift
-        found = self._step(newton, aim, direction, evaluations)
+        found, evaluations = self._step(newton, aim, direction, evaluations)
         if found is None:
-            return self._fail(least_mu) if evaluations > _LONGEST_SEARCH else _REJECTED
+            return self._fail(least_mu) if evaluations > 0 else _REJECTED
         self.at, tally.failures = self._tamed(self._advanced(found)), 0
         tally.short_steps = tally.short_steps + 1 if found.length < _JAMMED_LENGTH else 0
+        tally.damping = self._damping_after(at, found)
         offer = abs(float(at.residual @ found.direction.step))
         stop = self._ending.test(self.at, offer, self.precision, self.tolerances)
         is_saddle = shift > max(1e-5, least_shift) and self._form.program.curvature.is_exact
@@ -112,6 +123,16 @@ class InteriorPoint:
             self._restoration = Restoration(self.primal, kkt)
         return Report(found.length * float(found.direction.step.norm()), True, 0)
 
+    def _damping_after(self, at: Iterate, found: Accepted) -> float:
+        """A step that was cut to a sliver came from a flat model. Shift as a trust region would."""
+        sides, direction, damping = self._form.sides, found.direction, self._tally.damping
+        if found.length < _SLIVER and found.length < _SLIVER * sides.reach(
+            at.primal.d, direction.of_d
+        ):
+            length = found.length * float(direction.step.norm())
+            return _SLIVER**0.5 * float(at.residual.norm()) / length if length else 0.0
+        return damping / 10 if damping > 1e-10 else 0.0
+
     def _tau(self) -> float:
         """The share of the way to a side that a step may go."""
         if self._form.sides.cones is not None:
@@ -120,16 +141,18 @@ class InteriorPoint:
 
     def _step(
         self, newton: Newton, aim: Aim, direction: Direction, evaluations: float
-    ) -> Accepted | None:
-        """Mehrotra's correction may point uphill, so it has one trial."""
+    ) -> tuple[Accepted | None, float]:
+        """And the evaluations that are left. Mehrotra's correction may point uphill, so has one."""
+        if (found := self._if_tiny(direction)) is not None:
+            return found, evaluations - 1
         most = evaluations if aim.correction is None else 1
-        found = self._if_tiny(direction)
-        found = found or self._search.search(newton, aim, direction, self._tau(), most)
-        if found is not None or evaluations <= 1:
-            return found
+        found = self._search.search(newton, aim, direction, self._tau(), most)
+        evaluations -= self._search.trials
+        if found is not None or evaluations <= 0:
+            return found, evaluations
         if aim.correction is None:
-            return self._if_closer(direction) if evaluations > _LONGEST_SEARCH else None
-        return self._step(newton, Aim(aim.mu), newton.towards(Aim(aim.mu)), evaluations - 1)
+            return self._if_closer(direction), evaluations - 1
+        return self._step(newton, Aim(aim.mu), newton.towards(Aim(aim.mu)), evaluations)
 
     def _longest(self, direction: Direction) -> Accepted | None:
         primal = self.at.primal

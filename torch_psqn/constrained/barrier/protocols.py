@@ -1,5 +1,6 @@
 """What the interior-point method needs to know of a program. All is in float64."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -27,11 +28,15 @@ class LowRank(NamedTuple):
 
 
 class Hessian(NamedTuple):
-    """The values on a pattern, plus Σ sign · vector · vectorᵀ on a `LowRank`."""
+    """The values on a pattern, plus Σ sign · vector · vectorᵀ on a `LowRank`.
+
+    `convex` gives it with learnt elements made convex: one wrong guess must not shift them all.
+    """
 
     values: Tensor
     vectors: Tensor | None = None
     signs: Tensor | None = None
+    convex: "Callable[[], Hessian] | None" = None
 
 
 class Cones(NamedTuple):

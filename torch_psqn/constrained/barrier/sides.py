@@ -147,6 +147,13 @@ class _Cones:
     def inverse(self, d: Tensor) -> Tensor:
         return self.mirror * self.part(d) / self.each(self.lengths(d).square())
 
+    def inside(self, d: Tensor, partner: Tensor, mu: float) -> Tensor:
+        """With each head raised until its product with the partner's margin is about μ."""
+        u, k = self.part(d).clone(), self._count
+        margins = mu / self.part(partner)[:k].clamp_min(mu**0.5)
+        u[:k] = u[:k].maximum(self._tail_products(u, u).sqrt() + margins)
+        return u
+
     def misalignment(self, d: Tensor, z: Tensor) -> float:
         """On the central path the two tails are opposite, in proportion to their heads."""
         s, y, k = self.part(d), self.part(z), self._count

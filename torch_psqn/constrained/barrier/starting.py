@@ -1,5 +1,7 @@
 """The first iterate: from nothing, or from the multipliers of a like problem."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -33,20 +35,22 @@ def warm_start(form: StandardForm, v: Tensor, multipliers: Tensor) -> tuple[Iter
     w = form.box.project(form.with_slacks(v, values))
     old = Primal(form, w, sides.distances(w), form.scaled_values(w, values))
     gradient = form.add_transposed(old.slopes.jacobian, multipliers, old.slopes.gradient.clone())
-    error = max(
-        largest(gradient.clamp(w - form.box.high, w - form.box.low)), largest(old.values.rows)
-    )
-    if sides.cones is not None or not error < float("inf"):
+    pulls, n, cones = sides.along(gradient), sides.n_bounds, sides.cones
+    unheld = gradient.clamp(w - form.box.high, w - form.box.low).index_fill_(0, sides.at[n:], 0)
+    error = max(largest(unheld), largest(old.values.rows))
+    if cones is not None:
+        error = max(error, cones.misalignment(old.d, pulls))
+    if not math.isfinite(error):
         return None
     mu = min(max(error * min(error, 1), _LEAST_WARM_MU), FIRST_MU) / 10
-    pulls = sides.along(gradient).clamp_min(0)
     widths = (form.box.high - form.box.low)[sides.at]
-    wanted = (mu / pulls.clamp_min(mu**0.5)).minimum(PUSH * widths)
-    w = sides.add_spread((wanted - old.d).clamp_min(0), w.clone())
-    primal = Primal(form, w, sides.distances(w).maximum(wanted))
+    d = old.d.maximum((mu / pulls.clamp_min(mu**0.5)).minimum(PUSH * widths))
+    z = torch.where(d < pulls, pulls, 0).maximum(mu / d)
+    if cones is not None:
+        d[n:], z[n:] = cones.inside(old.d, pulls, mu), cones.inside(pulls, old.d, mu)
+    primal = Primal(form, sides.add_spread(d - old.d, w.clone()), d)
     if not (primal.is_finite and primal.has_finite_slopes):
         return None
-    z = torch.where(primal.d < pulls, pulls, 0).maximum(mu / primal.d)
     return Iterate(primal, multipliers, z), mu
 
 

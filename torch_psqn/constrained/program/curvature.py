@@ -21,6 +21,8 @@ from .opaque import OpaqueParts
 _WIDEST_EXACT_OPAQUE = 100
 # A pair costs two columns of the factor here, and short histories converge slowly.
 _LEAST_MEMORY = 10
+# A pair without positive curvature leaves this share of the model's, as in Powell (1978).
+_POWELL = 0.2
 
 
 class Weighted(NamedTuple):
@@ -134,9 +136,23 @@ class LagrangianCurvature:
                     assemble(at.z, values)
             if of_loss:
                 values *= at.scale
-        matrices = [part.at(at, last) for part in self._learnt]
+        learnt = [part.at(at, last) for part in self._learnt]
+        others = []
         if (opaque := self._exact_opaque) is not None:
-            matrices.append(opaque.hessian(at.v[: opaque.size], at.scale, at.multipliers)[None])
+            others.append(opaque.hessian(at.v[: opaque.size], at.scale, at.multipliers)[None])
+        long = None if self._long is None else self._long.at(at, last)
+
+        def convex() -> Hessian:
+            return self._finished(values, [*map(_mirrored, learnt), *others], long)
+
+        may_mislead = learnt and NAMED[self._options.method].rule != "bfgs"
+        found = self._finished(values, [*learnt, *others], long)
+        return found._replace(convex=convex) if may_mislead else found
+
+    def _finished(
+        self, values: Tensor, matrices: list[Tensor], long: tuple[Tensor, Tensor, Tensor] | None
+    ) -> Hessian:
+        values = values.clone() if matrices else values
         for matrix, ((rows, columns), slots) in zip(matrices, self._dense, strict=True):
             halves = 1 - 0.5 * (rows == columns).to(matrix.dtype)
             values.index_add_(0, slots, (matrix[:, rows, columns] * halves).flatten())
@@ -144,9 +160,9 @@ class LagrangianCurvature:
         values.index_add_(0, diagonal, values.index_select(0, diagonal))
         # Curvature may be infinite where the function is fine, as for x ** 1.5 at 0.
         values = values[:-1].nan_to_num_(0, 0, 0)
-        if self._long is None:
+        if long is None or self._long is None:
             return Hessian(values)
-        multiple, vectors, signs = self._long.at(at, last)
+        multiple, vectors, signs = long
         values[diagonal[: self._long.width]] += multiple
         return Hessian(values, vectors, signs)
 
@@ -163,15 +179,19 @@ class LagrangianCurvature:
 
 
 class _LearntElements:
-    """The paper's operators on a group. Both gradients of a pair take the new multipliers."""
+    """The paper's operators on a group. Both gradients of a pair take the new multipliers.
+
+    An element is learnt per unit of its weights, so that it keeps up when they grow or vanish.
+    """
 
     def __init__(
         self, elements: Elements, is_loss: bool, size: int, options: ModelOptions, native: bool
     ) -> None:
-        self._elements, self._is_loss, self._size = elements, is_loss, size
+        self._elements, self._size = elements, size
         first = elements.group.index[:, 0]
         is_plain = (first < size) | (first == elements.group.size)
         self._slots = [slot for slot, plain in enumerate(is_plain) if plain]
+        self._weights = elements.index[[slot for slot, plain in enumerate(is_plain) if not plain]]
         self.index = elements.index[self._slots].clamp(max=size)
         # Each element gets entries of its own, so that products can spell out its matrix.
         k, n = self.index.shape
@@ -183,6 +203,7 @@ class _LearntElements:
             if choice.rule == "cs":  # A row's term is convex or not by the sign of its multiplier.
                 convex = torch.from_numpy(convex_elements(elements.group) & is_loss)
             kind = partial(DenseOperator, rescale=options.initial != "identity", convex=convex)
+        self._is_damped = choice.rule == "bfgs"
         self.operator: QuasiNewtonOperator = kind(
             own, n * k, elements.dtype, rule=choice.rule, native=native, scale=1.0
         )
@@ -190,21 +211,28 @@ class _LearntElements:
     def at(self, at: Weighted, last: Tensor | None) -> Tensor:
         """[N, k, k]."""
         (k, n), zero = self.index.shape, at.v.new_zeros(1)
+        sizes = at.v.new_full((n, 1), at.scale)
+        if len(self._weights):
+            sizes = at.z[self._weights].abs().amax(0)[:, None]
         if last is not None:
             before = torch.cat([last, at.z[self._size :]])
             change = self._elements.gradients(at.z) - self._elements.gradients(before)
             change = change[:, self._slots].masked_fill_(self.index.T.eq(self._size), 0)
-            step = torch.cat([at.v - last, zero])[self.index.T].flatten()
-            change = change * at.scale if self._is_loss else change
-            self.operator.update(torch.cat([step, zero]), change.contiguous())
+            step = torch.cat([at.v - last, zero])[self.index.T]
+            _learn(
+                self.operator,
+                step,
+                change / sizes if len(self._weights) else change,
+                self._is_damped,
+            )
         if isinstance(self.operator, DenseOperator):
-            return self.operator.matrices
+            return self.operator.matrices * sizes[:, None]
         columns = at.v.new_zeros(k, n * k + 1)
         for slot, column in enumerate(columns):
             unit = torch.zeros_like(column)
             unit[slot:-1:k] = 1
             self.operator.add_product(unit, column)
-        return columns[:, :-1].reshape(k, n, k).transpose(0, 1)
+        return columns[:, :-1].reshape(k, n, k).transpose(0, 1) * sizes[:, None]
 
 
 class _LongElement:
@@ -214,6 +242,7 @@ class _LongElement:
         self, like: Tensor, gradient: Gradient, rule: str, memory: int, native: bool
     ) -> None:
         self.width, self._gradient, self._rank = len(like), gradient, 2 * memory
+        self._is_damped = rule == "bfgs"
         self._index = torch.arange(self.width, device=like.device)
         self.operator = LimitedMemoryOperator(
             self._index.int()[None], self.width, like.dtype, rule=rule, native=native, memory=memory
@@ -226,9 +255,26 @@ class _LongElement:
     def at(self, at: Weighted, last: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         if last is not None:
             before = self._gradient(last, at)
-            step = torch.cat([(at.v - last)[: self.width], last.new_zeros(1)])
-            self.operator.update(step, (self._gradient(at.v, at) - before)[None])
+            step, change = (at.v - last)[: self.width], self._gradient(at.v, at) - before
+            _learn(self.operator, step[None], change[None], self._is_damped)
         state = self.operator.state_dict()
         weights = state["weights"][0]
         vectors = state["vectors"][0] * weights.abs().sqrt()[:, None]
         return state["scales"][0], vectors.flatten(), 1 - 2 * (weights < 0).to(weights.dtype)
+
+
+def _learn(operator: QuasiNewtonOperator, step: Tensor, change: Tensor, is_damped: bool) -> None:
+    """Both are [N, k]. BFGS would skip the pairs of a concave part, and so stay too stiff."""
+    flat = torch.cat([step.flatten(), step.new_zeros(1)])
+    if is_damped:
+        product = torch.zeros_like(flat)
+        operator.add_product(flat, product)
+        product = product[:-1].view(step.shape)
+        change = torch.where((step * change).sum(1, keepdim=True) > 0, change, _POWELL * product)
+    operator.update(flat, change.contiguous())
+
+
+def _mirrored(matrices: Tensor) -> Tensor:
+    """With the negative eigenvalues made positive."""
+    values, vectors = torch.linalg.eigh(matrices.nan_to_num(0, 0, 0))
+    return vectors * values.abs()[:, None] @ vectors.mT

@@ -27,6 +27,8 @@ from ...structure.split.splitting import groups_of
 
 # How many variables there are is known only at the end. Until then, these number the new ones.
 _FIRST_SUM, _FIRST_WEIGHT = 2**29, 2**30
+# Rows side by side in one element. Each needs slopes of its own, so they share less than terms do.
+_MOST_COLUMNS = 9
 
 
 class StaleExpansionError(Exception):
@@ -72,7 +74,7 @@ class Expansion:
     def __init__(self, n_variables: int) -> None:
         self.n_variables = n_variables
         self._sums = _LongSums()
-        self._finders = FamilyFinder(self._sums), FamilyFinder(self._sums)
+        self._finders = FamilyFinder(self._sums), FamilyFinder(self._sums, _MOST_COLUMNS)
         self._families: tuple[list[Family], list[Family]] = [], []
         self._steps: list[_Step] = []
         self._n_weights = 0

@@ -3,7 +3,7 @@
 import bisect
 import math
 from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -156,7 +156,7 @@ def _reduction(node: Node, origins: Origins) -> Kink | None:
         if others[:1] != [math.inf]:
             return None
         kind, others = "largest abs", others[1:]
-    axes = others[0] if others else None
+    axes: Any = others[0] if others else None
     if result is not node or number not in graph.first_operands or isinstance(axes, View):
         return None
     source = axes_last(graph.first_operands[number], axes)

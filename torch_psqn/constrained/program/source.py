@@ -11,10 +11,11 @@ from ...closure.warning import StructureWarning, warn
 from ...constraint import Constraint
 from ...devices import widest_float
 from ...elements.whole import WholeElement
-from ...operators.selection import ModelOptions
+from ...operators.selection import ModelOptions, OverBudgetError
 from ...structure.graph.nodes import Node, UnsplittableError
 from ...structure.graph.positions import Array, Run
 from ...structure.graph.pullback import Share
+from ...structure.record.collector import collector_paused
 from ...structure.record.record import Obstacle
 from ...structure.split.splitting import Structure
 from .expansion import Expansion, StaleExpansionError
@@ -24,6 +25,8 @@ from .lifting import Lifting, Reach
 from .opaque import OpaqueParts
 from .program import Program
 
+# Its value and its indices, in the Jacobian, in the Newton system and in the factor.
+_BYTES_PER_DENSE_ENTRY = 150
 _REMEDY = "Autograd then finds its Jacobian row by row. Write it with ops that split."
 _MISMATCH = Obstacle("its value is not that of the ops that it ran at the start", "", _REMEDY)
 
@@ -148,6 +151,7 @@ class ProgramSource:
         parts = ((self.is_split(f) and f.graph, f.entries.tobytes()) for f in self.functions)
         return [self._loss_structure(), *parts]
 
+    @collector_paused()
     def _build(self) -> None:
         if self._parts() != self._built_from:
             self._expansion = None
@@ -224,4 +228,13 @@ class ProgramSource:
             return None
         spans = (self.rows_of(function) for function in functions)
         rows = np.concatenate([np.zeros(0, int), *(np.arange(s.start, s.stop) for s in spans)])
+        if (
+            _BYTES_PER_DENSE_ENTRY * len(rows) * sum(self.variables.sizes)
+            > self._options.memory_budget
+        ):
+            largest = max(functions, key=lambda function: len(function.entries))
+            raise OverBudgetError(
+                f"the dense Jacobian of {largest.label} would not fit in the memory_budget, and "
+                f"it could not be split: {largest.obstacle or self._unsplit[largest]}"
+            )
         return OpaqueParts(loss, functions, rows, self.variables)

@@ -26,8 +26,8 @@ class Family(NamedTuple):
 
 
 class FamilyFinder:
-    def __init__(self, internal: InternalVariables) -> None:
-        self._internal = internal
+    def __init__(self, internal: InternalVariables, most_columns: int = _MAX_COLUMNS) -> None:
+        self._internal, self._most_columns = internal, most_columns
         self._expanders: dict[int, Expander] = {}
 
     def find(
@@ -35,7 +35,7 @@ class FamilyFinder:
     ) -> list[Family]:
         """Expand the terms weights[i] * node[positions[i]], times z[factors[i]] if given."""
         families: list[Family] = []
-        pending = _columns(node, positions)[::-1]
+        pending = _columns(node, positions, self._most_columns)[::-1]
         while pending:
             chosen = pending.pop()
             length = count(chosen)
@@ -69,24 +69,24 @@ def _compose(positions: Positions, chosen: Positions) -> Positions:
     return np.array(take(positions, chosen))
 
 
-def _columns(node: Node, positions: Positions) -> list[Positions]:
+def _columns(node: Node, positions: Positions, most: int) -> list[Positions]:
     """Split the indices of `positions` by their place along the node's short dimensions."""
     length = count(positions)
     if length == 1:
         return [Run(0, 0, 1)]
     shape = [size for size in node.shape if size > 1]
-    if (length == node.size <= _MAX_COLUMNS and len(shape) > 1) or length <= 4:
+    if (length == node.size <= most and len(shape) > 1) or length <= 4:
         return [Run(entry, 0, 1) for entry in range(length)]
-    trailing = _short_product(shape[:0:-1])
+    trailing = _short_product(shape[:0:-1], most)
     if trailing > 1 and length % trailing == 0 and _whole_rows(positions, trailing):
         return [Run(column, trailing, length // trailing) for column in range(trailing)]
-    leading = _short_product(shape[:-1]) if length == node.size else 1
+    leading = _short_product(shape[:-1], most) if length == node.size else 1
     return [Run(column * (length // leading), 1, length // leading) for column in range(leading)]
 
 
-def _short_product(sizes: list[int]) -> int:
+def _short_product(sizes: list[int], most: int) -> int:
     products = (math.prod(sizes[:end]) for end in range(len(sizes) + 1))
-    return max(product for product in products if product <= _MAX_COLUMNS)
+    return max(product for product in products if product <= most)
 
 
 def _whole_rows(positions: Positions, width: int) -> bool:
