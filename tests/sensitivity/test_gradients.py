@@ -300,6 +300,8 @@ def test_doubtful_solutions_warn():
     assert t.grad.isfinite().all() and t.grad.any()
     with pytest.warns(RuntimeWarning, match="curvature vanishes"):
         solve(lambda u: (u**4 - (t - t.detach()) * u).sum(), DATA)
+    with pytest.warns(RuntimeWarning, match="still far"):
+        solve(lambda u: (u - 1 - t).cosh().sum(), gtol=1)
     with pytest.warns(RuntimeWarning, match="negative eigenvalue"):
         solve(lambda u: (u - t).cos().sum(), t, max_iter=0, gatol=1)
     with pytest.warns(RuntimeWarning, match="treat them as constants"):

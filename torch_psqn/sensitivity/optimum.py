@@ -11,10 +11,21 @@ from ..devices import widened
 from ..elements.split_loss import SplitLoss
 from ..solver.bounds import Box
 from .hessian import Hessian, in_widest
-from .shifted import FLAT, ROUGH, Definite, IndefiniteError, Matrix, Shifted, irregular, shifts
+from .shifted import (
+    FLAT,
+    ROUGH,
+    SETTLED,
+    Definite,
+    IndefiniteError,
+    Matrix,
+    Shifted,
+    irregular,
+    shifts,
+)
 
 # The most damping of each step. A solve to the default tolerance seldom needs more than two.
 _DAMPINGS = (1e-3, 1e-5, 1e-8, 1e-11, 0, 0, 0, 0)
+_FAR = "they are those of a minimum that is still far from this point. Tighten the tolerance"
 
 
 class Conditions(Protocol):
@@ -101,8 +112,9 @@ def settle(conditions: Conditions, start: Tensor, *, may_move: bool) -> Optimum:
         matrix, last_slope = conditions.matrix(point + jitter), slope
         if system.follow(matrix, least):
             probe = rounding / units
-            change = (matrix.product(probe) - first.product(probe)) * system.free / units
-            return Optimum(point, system, None, float(change.norm() / rounding.norm()))
+            moved = (matrix.product(probe) - first.product(probe)) * system.free / units
+            change = float(moved.norm() / rounding.norm())
+            return Optimum(point, system, _FAR if change > SETTLED else None, change)
         if is_round_off:
             least *= 100
     system = newton_step(conditions, first, conditions.residual(start), _least_shift(first))[0]

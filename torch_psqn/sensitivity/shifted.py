@@ -17,7 +17,7 @@ from .hessian import Hessian
 # an eigenvalue that is zero. Below this, relative to the diagonal, a direction counts as flat.
 FLAT = 32
 # Well above round-off, and well below the 5/9 by which a Newton step on x⁴ changes its curvature.
-_SETTLED = 0.1
+SETTLED = 0.1
 # A tolerance for steps and tests, which an exact factor meets with no iteration.
 ROUGH = 1e-4
 
@@ -125,7 +125,7 @@ class Shifted(ABC):
             return self.solve(matrix.product(v) - self.product(v) + (lift - self.lift) * v, ROUGH)
 
         with suppress(IndefiniteError):
-            if dominant(change, self.units, 3)[1] <= _SETTLED:
+            if dominant(change, self.units, 3)[1] <= SETTLED:
                 self.matrix, self.shift, self.lift = matrix, shift, lift
                 return True
         return False
