@@ -16,6 +16,7 @@ from .closure.modes import solver_modes
 from .closure.reuse import Loan
 from .closure.start import Start
 from .closure.warning import warn
+from .constrained.minimiser import ConstrainedMinimiser
 from .constraint import constraints_of
 from .distributed.team import team_of
 from .options import DEFAULT_MEMORY_BUDGET, Options, check_callback, refuse_unknown
@@ -88,6 +89,8 @@ def minimize(
             x = differentiable_solution(loss, rows, start, bounds, run)
             with torch.enable_grad():
                 result = replace(result, x=start.shaped(x))
+        if isinstance(run.solver, ConstrainedMinimiser):
+            loan.add_bytes(run.solver.source.keep())
         loan.give_back()
     if not result.success and result.status != "callback":
         warn(f"minimize did not converge. {result.message}", RuntimeWarning)

@@ -9,6 +9,7 @@ from torch.nn.functional import conv1d
 
 from torch_psqn import StructureWarning, minimize
 from torch_psqn.closure import reuse
+from torch_psqn.constrained.program import source
 
 N = 60
 
@@ -95,6 +96,27 @@ def test_a_repeat_gives_the_bits_of_a_first_call(splits, family, method, partiti
     for seed in range(3):
         reuse.shelf.clear()
         assert solve(seed) == repeated[seed]
+
+
+@pytest.mark.parametrize(("method", "expansions"), [("auto", 2), ("pbfgs", 4)])
+def test_constraints_and_kinks_are_expanded_once(monkeypatch, method, expansions):
+    def solve(seed):
+        data, weights, shift = randn(seed, 12), randn(seed + 9, 12).exp(), 1 + (seed == 3)
+        rows = [(lambda x: weights @ x**2, None, 2 + seed), (lambda x: x - x.roll(shift), -1, 1)]
+        result = minimize(
+            lambda x: (x - data).square().sum() + x.abs().sum() / 9, data, method, constraints=rows
+        )
+        return result.x.tolist(), result.nit, weakref.ref(weights)
+
+    made, expansion = [], source.Expansion
+    monkeypatch.setattr(source, "Expansion", lambda *args: made.append(1) or expansion(*args))
+    reuse.shelf.clear()
+    repeated = [solve(seed) for seed in range(4)]
+    gc.collect()
+    assert len(made) == expansions and not any(alive() is not None for *_, alive in repeated)
+    for seed in (1, 3):
+        reuse.shelf.clear()
+        assert solve(seed)[:2] == repeated[seed][:2]
 
 
 def test_data_changed_in_place_are_seen(splits):

@@ -6,7 +6,8 @@ It serves one caller at a time, and is checked against the loss as a new one is.
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from ..elements.split_loss import SplitLoss
 from ..structure.record.pseudo_ops import CustomFunction
 from ..structure.record.record import Record
 from ..structure.rules.registry import reloads_strictly
+from ..structure.split.group import Group
 from ..structure.split.splitting import Structure
 
 Split = Callable[[Record, Tensor, bool], SplitLoss]
@@ -87,8 +89,13 @@ class Loan:
             unfit.append(kept._replace(record=record))
         shelf.put(unfit, self._budget)
         loss = split_afresh(record, x, native) if kept is None else kept.loss
-        self._lent.append(_Kept(loss, record, setting, _bytes_of(loss, record)))
+        size = bytes_of([record], [e.group for e in loss.groups], loss.internal.nnz + loss.size)
+        self._lent.append(_Kept(loss, record, setting, size))
         return loss
+
+    def add_bytes(self, size: int) -> None:
+        """Count what has been left with the last partition."""
+        self._lent[-1:] = [kept._replace(bytes=kept.bytes + size) for kept in self._lent[-1:]]
 
     def give_back(self) -> None:
         lent, self._lent = self._lent, []
@@ -104,17 +111,25 @@ def _setting(x: Tensor, native: bool) -> tuple[object, ...]:
     return x.dtype, x.device, stream, native, torch.get_num_threads()
 
 
-def _reload(loss: SplitLoss, record: Record) -> bool:
-    assert loss.structure is not None
-    token = reloads_strictly.set(True)
+@contextmanager
+def strictly(is_strict: bool = True) -> Iterator[None]:
+    """Meanwhile, a graph takes new constants only if they would lead to that very graph."""
+    token = reloads_strictly.set(is_strict)
     try:
-        return loss.structure.reload(record) and loss.reload()
+        yield
     finally:
         reloads_strictly.reset(token)
 
 
-def _bytes_of(loss: SplitLoss, record: Record) -> int:
-    """An estimate: the constants thrice (record, graph, elements), and 16 bytes a matrix entry."""
-    constants = sum(v.numel() * 8 for v in record.values.values() if isinstance(v, Tensor))
-    entries = sum(len(e.group.pairs) * e.group.n_elements for e in loss.groups) + loss.internal.nnz
-    return 3 * constants + 16 * (entries + loss.size) + 1000 * len(record.calls)
+def _reload(loss: SplitLoss, record: Record) -> bool:
+    assert loss.structure is not None
+    with strictly():
+        return loss.structure.reload(record) and loss.reload()
+
+
+def bytes_of(records: Sequence[Record], groups: Sequence[Group], other_entries: int) -> int:
+    """An estimate: the constants thrice (record, graph, elements), and 32 bytes a matrix entry."""
+    values = [value for record in records for value in record.values.values()]
+    constants = sum(value.numel() * 8 for value in values if isinstance(value, Tensor))
+    entries = other_entries + sum(len(group.pairs) * group.n_elements for group in groups)
+    return 3 * constants + 32 * entries + 1000 * sum(len(record.calls) for record in records)

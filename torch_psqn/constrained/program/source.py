@@ -1,12 +1,14 @@
 """Keep a program in step with a loss and constraints that may change between calls."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...closure.objective import ClosureObjective
+from ...closure.reuse import bytes_of, strictly
 from ...closure.warning import StructureWarning, warn
 from ...constraint import Constraint
 from ...devices import widest_float
@@ -54,11 +56,42 @@ class ProgramSource:
         self._built_from: list[object] = []
         self._loaded: tuple[object, Array, Array] | None = None
         self._has_warned = False
+        self._take_kept()
+
+    def keep(self) -> int:
+        """Leave the analysis with the loss's partition, for a later call to load its data into.
+
+        Return about how many bytes that holds. What did not split holds the user's functions, and
+        a learnt model would be stale, so those are not kept.
+        """
+        program = self.program
+        if not (self._loaded and program.opaque is None and program.curvature.is_exact):
+            return 0
+        graphs = [function.graph for function in self.functions]
+        self._kept()[:] = graphs, self._expansion, self._built_from, program
+        records = [graph.record for graph in graphs if graph is not None]
+        groups = [*program.groups.of_loss, *program.groups.of_rows]
+        return bytes_of(records, groups, 4 * len(program.jacobian_rows))
+
+    def _kept(self) -> list[Any]:
+        key = "program", self._options, self.reach, len(self.functions)
+        last: dict[object, list[Any]] = self._objective.tracker.loss.remember("program", dict)
+        if key not in last:
+            last.clear()
+        return last.setdefault(key, [])
+
+    def _take_kept(self) -> None:
+        if kept := self._kept():
+            graphs, self._expansion, self._built_from, self.program = kept
+            for function, graph in zip(self.functions, graphs, strict=True):
+                function.graph = graph
+            kept.clear()
 
     def refresh(self, x: Tensor) -> bool:
         """The loss has been refreshed at `x`. Return whether a part that splits has changed."""
         loaded, self._loaded = self._loaded, None  # An interrupted refresh leaves no program.
-        has_changed = [function.refresh(x) for function in self.functions]
+        with strictly(loaded is None):  # Then an earlier call must leave no trace in the result.
+            has_changed = [function.refresh(x) for function in self.functions]
         structure = self._loss_structure()
         now = structure and structure.record, *self._sides()
         if (
