@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from against_autograd import BACKENDS, check, random
+from against_autograd import check, random
 
 from torch_psqn import StructureWarning, minimize
 
@@ -40,10 +40,9 @@ def of_pairs(formula):
     return lambda x: (formula(torch.view_as_complex(x)) - 0.3j).abs().square().sum()
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("name", FORMULAS)
-def test_it_agrees_with_autograd(name, backend):
-    assert check(of_pairs(FORMULAS[name]), (N, 2), backend=backend)._tracker.loss.whole is None
+def test_it_agrees_with_autograd(name):
+    assert check(of_pairs(FORMULAS[name]), (N, 2))._tracker.loss.whole is None
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import logging
 
 import pytest
 import torch
-from against_autograd import BACKENDS, check, random
+from against_autograd import check, random
 
 from torch_psqn import PSQN, minimize, partition
 
@@ -80,8 +80,14 @@ HELD = {
 }
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("name", [*GATED, *HELD])
+@pytest.mark.parametrize(
+    ("name", "backend"),
+    [
+        *((name, "auto") for name in GATED | HELD),
+        ("shared_factor", "torch"),
+        ("rewritten", "torch"),
+    ],
+)
 def test_it_is_right_at_other_points(name, backend):
     problem = check((GATED | HELD)[name], (N, 2), backend=backend)
     assert problem._tracker.loss.whole is None

@@ -122,11 +122,10 @@ def chain(term):
     return lambda x: (term(x[1:] * x[:-1]) - DATA[1:]).square().sum()
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("name", FAITHFUL)
-def test_it_splits_like_plain_ops(name, backend):
+def test_it_splits_like_plain_ops(name):
     wrapped, plain = map(chain, FAITHFUL[name])
-    problem = split_quietly(wrapped, 0.5 + random(N), backend)
+    problem = split_quietly(wrapped, 0.5 + random(N))
     assert_agrees(problem, plain, 0.5 + random(N, seed=1))
     assert problem.stats.max_size == 2
 

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..structure.record.torch_internals import may_have_hooks
+
 
 @dataclass
 class Edits:
@@ -58,6 +60,8 @@ def _mark(like: Tensor) -> float:
 
 def _hooks_edit(tensors: Sequence[Tensor]) -> bool:
     """Hooks on a tensor run before any mark is made, so they are tried on a gradient of ones."""
+    if not any(map(may_have_hooks, tensors)):
+        return False
     with torch.enable_grad():  # Passing the ones themselves would make torch import sympy.
         total = torch.stack([tensor.sum().real.float() for tensor in tensors]).sum()
     passed = torch.autograd.grad(total, tensors)

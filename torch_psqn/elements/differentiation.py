@@ -94,6 +94,7 @@ class Derivatives:
         """The Hessian without any op's mixed or negative curvature, so never indefinite."""
         return self._push_edges(convex=True)
 
+    @collector_paused()
     def halved(self, curvature: str, pairs: list[tuple[int, int]]) -> list[int]:
         """The entries of an element's matrix at `pairs`, with the diagonal halved."""
         program = self.program

@@ -96,6 +96,9 @@ class Interner:
         self._known: set[int] = set()
         self.bytes = 0
 
+    def holds(self, positions: Positions) -> bool:
+        return id(positions) in self._known
+
     def intern(self, positions: Positions) -> tuple[Run | int, Positions]:
         if isinstance(positions, Run):
             return positions, positions

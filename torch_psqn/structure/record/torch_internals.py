@@ -141,6 +141,10 @@ class DispatchMode(TorchDispatchMode):
         return False  # The default imports dynamo on first use, which takes seconds.
 
 
+def may_have_hooks(tensor: Tensor) -> bool:
+    return bool(getattr(tensor, "_backward_hooks", True))
+
+
 def storage_address(tensor: Tensor) -> int:
     storage = tensor.untyped_storage()
     return storage.data_ptr() if missing_names else storage._cdata

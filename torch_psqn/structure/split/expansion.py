@@ -80,6 +80,7 @@ class Expander:
         self.origins: dict[int, Node] = {}  # Of the rows that are a node's own op.
         self._internal = internal
         self._interner = Interner()
+        self._routes: dict[Hashable, tuple[Hashable, Positions]] = {}
         self._slot_rows: dict[Hashable, int] = {}
         self._answers: dict[tuple[int, Hashable], _Answer] = {}
         self._failures: dict[tuple[int, Hashable], UnsplittableError] = {}
@@ -132,16 +133,30 @@ class Expander:
 
     def _keyed(self, request: Request) -> tuple[tuple[int, Hashable], Request]:
         node, positions = request
+        views: list[Strided] = []
         while isinstance(node, Strided):
-            positions = keeping_gaps(node.locate, positions)
+            views.append(node)
             node = node.source
+        if not self._interner.holds(positions):
+            key, positions = self._located(views, positions)
+            return (node.serial, key), (node, positions)
+        # The entries of small matrices are asked for again and again, through like views.
+        route = id(positions), *((view.offset, *view.axes) for view in views)
+        if route not in self._routes:
+            self._routes[route] = self._located(views, positions)
+        key, positions = self._routes[route]
+        return (node.serial, key), (node, positions)
+
+    def _located(self, views: list[Strided], positions: Positions) -> tuple[Hashable, Positions]:
+        for view in views:
+            positions = keeping_gaps(view.locate, positions)
         if not isinstance(positions, Run):
             positions = as_run(positions)
         if isinstance(positions, Run):
-            return (node.serial, positions), (node, positions)
-        key, positions = self._interner.intern(positions)
+            return positions, positions
+        found = self._interner.intern(positions)
         require_bytes(_BYTES_PER_INTERNED_BYTE * self._interner.bytes)
-        return (node.serial, key), (node, positions)
+        return found
 
     def _plan(self, node: Node, positions: Positions) -> _Answer | _Plan:
         if isinstance(node, Pointwise) and node.degree != Degree.CONSTANT:
