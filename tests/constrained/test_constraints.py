@@ -215,6 +215,17 @@ def test_a_start_from_which_steps_jam_against_the_bounds():
     assert result.fun == pytest.approx(1)
 
 
+def test_a_kink_that_stays_is_no_success_however_steep_the_start():
+    def loss(x):
+        return distance(x).square().square() + 1e3 * (x[0] - x[1]).abs().sinh().log1p()
+
+    with pytest.warns(RuntimeWarning):
+        result = minimize(
+            loss, tensor([90, 90.5, 0]), constraints=[(torch.sum, 3, 3)], max_iter=150
+        )
+    assert not result.success
+
+
 def test_a_constraint_that_branches_on_the_variables():
     def reach(x):
         return x[2] if x[2] > x[0] else x[0]

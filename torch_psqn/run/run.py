@@ -157,7 +157,7 @@ class Run:
             solver.stop
             and solver.stop.status == "converged"
             and solver.box
-            and not self.constraints
+            and not isinstance(self.solver, ConstrainedMinimiser)
         ):
             inside = off_blind_bounds(self.objective, point, solver.box, self._start)
             if inside is not None:

@@ -70,9 +70,12 @@ class Ending:
             return _converged(error * _tolerance(precision))
         return None
 
-    def when_stuck(self, at: Iterate, precision: Precision, tolerances: Tolerances) -> Stop | None:
-        """Where no step helps, round-off may be all that is left."""
-        error = self._error(at, 0, precision, math.inf, is_stuck=True)
+    def when_stuck(
+        self, at: Iterate, offer: float, precision: Precision, tolerances: Tolerances
+    ) -> Stop | None:
+        """Where no step helps and none offers anything, round-off may be all that is left."""
+        is_spent = offer <= _tolerance(precision) * self._loss_size(at.primal)
+        error = self._error(at, 0, precision, math.inf, is_stuck=is_spent)
         is_close = error <= _LOOSER * _tolerance(precision) and tolerances.uses_default_test
         return _converged(error) if is_close else None
 

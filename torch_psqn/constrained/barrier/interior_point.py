@@ -25,6 +25,7 @@ _LEAST_TAU, _SPREAD, _MU_GROWTH = 0.99, 1e10, 1e3
 _RESTORED, _RESTORED_SLOWLY, _RESTORED_AGAIN = 0.1, 0.9, 0.5
 # So many steps in a row below this length, at an infeasible point, are jammed against the sides.
 _JAMMED_STEPS, _JAMMED_LENGTH = 8, 3e-3
+# A search that cuts a step to this share of what the sides allow has met a model that is too flat.
 _SLIVER = 1e-3
 # A saddle, such as a start that is symmetric, is left by a nudge of this size, at most so often.
 _NUDGE, _MOST_NUDGES = 1e-2, 3
@@ -38,6 +39,7 @@ _REJECTED = Report(0.0, False, 0)
 @dataclass
 class _Tally:
     last_shift: float = 0.0
+    offer: float = math.inf  # What the last Newton step would gain, unless it was held back.
     damping: float = 0.0
     restored_to: float = math.inf
     nudges: int = 0
@@ -106,14 +108,15 @@ class InteriorPoint:
             if not kkt.stiffen():
                 break
         tally.last_shift = shift or tally.last_shift
+        if least_shift <= 1e-8:
+            tally.offer = abs(float(at.residual @ direction.step))
         found, evaluations = self._step(newton, aim, direction, evaluations)
         if found is None:
             return self._fail(least_mu) if evaluations > 0 else _REJECTED
         self.at, tally.failures = self._tamed(self._advanced(found)), 0
         tally.short_steps = tally.short_steps + 1 if found.length < _JAMMED_LENGTH else 0
         tally.damping = self._damping_after(at, found)
-        offer = abs(float(at.residual @ found.direction.step))
-        stop = self._ending.test(self.at, offer, self.precision, self.tolerances)
+        stop = self._ending.test(self.at, tally.offer, self.precision, self.tolerances)
         is_saddle = shift > max(1e-5, least_shift) and self._form.program.curvature.is_exact
         if stop is not None:
             self.stop = None if stop.status == "converged" and is_saddle and self._nudge() else stop
@@ -124,7 +127,7 @@ class InteriorPoint:
         return Report(found.length * float(found.direction.step.norm()), True, 0)
 
     def _damping_after(self, at: Iterate, found: Accepted) -> float:
-        """A step that was cut to a sliver came from a flat model. Shift as a trust region would."""
+        """The shift that a trust region would take after a sliver of a step. It then fades."""
         sides, direction, damping = self._form.sides, found.direction, self._tally.damping
         if found.length < _SLIVER and found.length < _SLIVER * sides.reach(
             at.primal.d, direction.of_d
@@ -198,7 +201,7 @@ class InteriorPoint:
     def _fail(self, least_mu: float) -> Report:
         """The line search found nothing."""
         at, tally = self.at, self._tally
-        self.stop = self._ending.when_stuck(at, self.precision, self.tolerances)
+        self.stop = self._ending.when_stuck(at, tally.offer, self.precision, self.tolerances)
         self._search.entries.clear()
         if self.stop is not None:
             pass
@@ -213,7 +216,9 @@ class InteriorPoint:
         return _REJECTED
 
     def _give_up(self) -> None:
-        self.stop = self._ending.when_stuck(self.at, self.precision, self.tolerances)
+        self.stop = self._ending.when_stuck(
+            self.at, self._tally.offer, self.precision, self.tolerances
+        )
         if self.stop is None and (is_tight(self.primal, self.precision) or not self._relent()):
             self.stop = Stop(
                 "stalled",
