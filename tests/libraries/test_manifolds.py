@@ -102,7 +102,7 @@ def test_a_sphere_is_crossed_to_the_far_side():
     torch.testing.assert_close(points.data, targets, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize(("rows", "canonical"), [(4, True), (4, False), (80, False)])
+@pytest.mark.parametrize(("rows", "canonical"), [(4, True), (4, False), (73, False)])
 def test_a_stiefel_matrix_finds_the_lowest_eigenvectors(rows, canonical):
     manifold, values = geoopt.Stiefel(canonical=canonical), torch.arange(1.0, rows + 1, dtype=F64)
     start = manifold.random(rows, 2, dtype=F64)

@@ -29,6 +29,7 @@ from ..solver.dense.minimiser import DENSE, DenseMinimiser
 from ..solver.protocols import OUTGROWN, Minimiser, Point, Stop
 from ..solver.same_point import is_same_point
 from ..solver.stopping import out_of_budget
+from .last_look import LastLook
 from .non_finite import check_start, explained, off_blind_bounds
 from .parts import solver_for
 
@@ -118,6 +119,7 @@ class Run:
         self._values_before = self.journal.counts.values
         self._box = box
         self._look(x if box is None else box.project(x), must_be_finite)
+        self._last_look = LastLook(self.started.point)
         if not self.journal.history:
             self._note(math.nan, True, 0)
 
@@ -140,7 +142,7 @@ class Run:
             if solver.stop is OUTGROWN:
                 self._choose_solver(point, box)
         self._start = point.x
-        self._completed = self._looked_at = self.started.point
+        self._completed = self.started.point
         self.stop = _RUNNING
 
     def _confirmed_stop(self) -> Stop | None:
@@ -148,11 +150,11 @@ class Run:
         solver = self.started
         if self._kinks is not None and self._kinks.has_struck(solver.point.x, solver.stop):
             self.take_interior_point(solver.point, solver.box, "all")
-        point, seen = self.started.point, self._looked_at
-        # Renewing detached parts after a gain that is all round-off would never end.
-        has_moved = abs(point.value - seen.value) > 4 * self.objective.eps * seen.magnitude
-        if self.started.stop is not None and has_moved and self.objective.wants_last_look():
-            self._look(self.objective.as_given(point).x, must_be_finite=False)
+        point, objective = self.started.point, self.objective
+        is_due = self.started.stop is not None and self._last_look.is_due(point, objective.eps)
+        if is_due and objective.wants_last_look():
+            self._look(objective.as_given(point).x, must_be_finite=False)
+            self._last_look.seen = self.started.point
         elif (
             solver.stop
             and solver.stop.status == "converged"
