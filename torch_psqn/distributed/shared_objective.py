@@ -4,6 +4,7 @@ Every rank runs the same solver on its own entries of the vectors. The solver de
 that are summed or agreed over the ranks, so they stay in step.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from itertools import chain
@@ -96,10 +97,12 @@ class SharedObjective(ClosureObjective):
     def explain_non_finite(self, x: Tensor | None = None) -> str | None:
         if (x := self._recent_non_finite if x is None else x) is None:
             return None
-        name = self._closure.variables.names_of
-        own = self.tracker.loss.explain_non_finite(self._placement.local(x), name)
-        causes = enumerate(self._team.gather("cause", own))
-        return next((f"on rank {rank}, {cause}" for rank, cause in causes if cause), None)
+        loss, local, rank = self.tracker.loss, self._placement.local(x), self._team.rank
+        own = loss.explain_non_finite(local, self._closure.variables.names_of)
+        # A value that is not finite says more than another rank's slope.
+        report = own and (math.isfinite(loss.value(local)[0]), rank, f"on rank {rank}, {own}")
+        reports = [found for found in self._team.gather("cause", report) if found]
+        return min(reports)[2] if reports else None
 
     def names_of(self, positions: Sequence[int]) -> str:
         """For the places that `least_entries` gives."""
