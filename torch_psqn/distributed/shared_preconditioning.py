@@ -10,10 +10,10 @@ from ..linear import Preconditioner
 from ..solver.renewal import LIFTS, Renewal, is_within
 from ..solver.system import System
 from ..solver.truncated_cg import Solution, truncated_cg
-from .coarse_space import WHOLE_SIZE
 from .multigrid.preconditioner import SharedMultigrid
+from .schwarz.coarse_space import WHOLE_SIZE
+from .schwarz.two_level import TwoLevel
 from .shared_model import SharedModel
-from .two_level import TwoLevel
 
 # Jacobi serves while it sends no more messages than a typical solve with the others.
 _JACOBI_ITERATIONS = 20

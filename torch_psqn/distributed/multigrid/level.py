@@ -5,7 +5,13 @@ import torch
 from torch import Tensor
 
 from ...kernels.sparse_blocks import BlockMatrix, Blocks, block_product
-from ...linear.multigrid.coarsening import Array, smoothed, smoothing_weight, tentative
+from ...linear.multigrid.coarsening import (
+    Array,
+    galerkin_product,
+    smoothed,
+    smoothing_weight,
+    tentative,
+)
 from ...linear.multigrid.hierarchy import Level
 from .space import Entries, Space, entries_in, joined, places_in, resized
 
@@ -65,9 +71,9 @@ class SharedLevel:
             up = resized(up, n_own, coarse.size) + image
         image = self._image_across(up, coarse)
         self._up = up = resized(up, n_own, coarse.size)
-        down, inner = up.T, block_product(level.matrix, up, native)
+        share = galerkin_product(level.matrix, up, native)
         del self._level, level
-        share = block_product(down, inner, native) + block_product(down, image, native)
+        share = share + block_product(up.T, image, native)
         return coarse, share, candidates
 
     def attach(self, coarse: Space) -> None:

@@ -7,10 +7,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from ..gathered import Gathered, names_on
+from ..halo import Halo
+from ..ownership import Array
 from .coarsening import Matrix, Reduction, coarsen_cut, hubs_of, reduce_interior, selection
-from .gathered import Gathered, names_on
-from .halo import Halo
-from .ownership import Array
 
 # Up to this many variables, the coarse space holds them all, as one process would just factor.
 WHOLE_SIZE = 300

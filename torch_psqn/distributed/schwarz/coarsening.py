@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..linear.multigrid.coarsening import HUB_DEGREE_RATIO
-from .ownership import Array
+from ...linear.multigrid.coarsening import HUB_DEGREE_RATIO
+from ..ownership import Array
 
 Matrix = Any  # A scipy.sparse.csr_array.
 Mask = np.typing.NDArray[np.bool_]

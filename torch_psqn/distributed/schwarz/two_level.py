@@ -7,12 +7,12 @@ balanced form of Mandel (1993). It is positive definite if M and the coarse matr
 import torch
 from torch import Tensor
 
-from ..linear import BlockJacobi, Multigrid, Preconditioner, factorisation
+from ...linear import BlockJacobi, Multigrid, Preconditioner, factorisation
+from ..shared_model import SharedModel
+from ..spread import own_of, spread
 from .coarse_space import CoarseSpace
 from .coarsening import refined_fields
 from .rank_matrix import RankMatrix
-from .shared_model import SharedModel
-from .spread import own_of, spread
 
 # Measured on meshes: building the coarse space, and applying it, in iterations with Jacobi.
 _COARSE_COST, _COARSE_SOLVE_COST = 100, 4

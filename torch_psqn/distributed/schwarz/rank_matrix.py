@@ -5,10 +5,10 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from ..kernels.sparse import Pattern
+from ...kernels.sparse import Pattern
+from ..halo import Halo
+from ..ownership import Array
 from .coarsening import Matrix
-from .halo import Halo
-from .ownership import Array
 
 
 class RankMatrix:
