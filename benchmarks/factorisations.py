@@ -35,10 +35,15 @@ Library = Callable[[Pattern, Tensor], tuple[Callable[[], object], Callable[[Tens
 
 
 def first_matrix(work: Workload) -> tuple[Pattern, Tensor]:
-    with mock.patch.object(System, "matrix", autospec=True, side_effect=System.matrix) as spy:
+    seen, matrix = [], System.matrix
+
+    def spy(system: System) -> Tensor:
+        seen.append((system.model.pattern(), matrix(system)))
+        return seen[-1][1].clone()
+
+    with mock.patch.object(System, "matrix", spy):
         minimize(work.loss, work.start, preconditioner="cholesky", max_iter=1)
-    system = spy.call_args.args[0]
-    pattern, values = system.model.pattern(), system.matrix()
+    pattern, values = seen[-1]
     return pattern, values.index_add(0, pattern.diagonal, values[pattern.diagonal], alpha=1e-6)
 
 
