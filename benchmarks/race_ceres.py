@@ -84,7 +84,7 @@ def best_settings(file: Path, target: float, cap: float) -> Settings:
         changes += [{"linear_solver": "SPARSE_SCHUR"}, {"linear_solver": "ITERATIVE_SCHUR"}]
     for change in changes:
         settings = best._replace(**change)
-        if (taken := seconds(file, target, min(cap, least), settings)) < least:
+        if (taken := seconds(file, target, min(cap, 2 * least), settings)) < least:
             best, least = settings, taken
     return best
 

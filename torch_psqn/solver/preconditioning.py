@@ -37,6 +37,8 @@ _BYTES_TO_FORM = 48
 _SOLVES_SERVED, _STALE_ITERATIONS, _MULTIGRID_ITERATIONS = 5, 7, 8
 # Multigrid's iterations are a guess, and a factor's are not.
 _MULTIGRID_MARGIN = 1.5
+# The square of the first tolerance of a damped run: twice as many iterations, if CG does not slow.
+_STRICT = 1e-4
 # Trials of another preconditioner take at most this share of the work.
 _TRIAL_SHARE = 0.1
 
@@ -151,7 +153,7 @@ class Preconditioning:
     ) -> Solution:
         """A loose tolerance can be met while the smooth part of the step is still missing.
 
-        So the first solve goes twice as far, which shows how CG slows down. And now and then a
+        So the first solve is strict, which shows how CG slows down. And now and then a
         step is held against that of the best offer.
         """
         account, like = self._account, system.scaling.x
@@ -163,7 +165,7 @@ class Preconditioning:
                 self._best_offer(like)
             return is_within(self._next_offer(like).per_solve + account.credit, progress)
 
-        tolerance = tolerance**2 if account.spent == 0 else tolerance
+        tolerance = min(tolerance, _STRICT) if account.spent == 0 else tolerance
         solution = jacobi_cg(system, gradient, radius, tolerance, has_patience, self._native)
         if solution.ending != "solved":
             return solution
