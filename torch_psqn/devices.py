@@ -9,6 +9,8 @@ from typing import Any
 import torch
 
 _SHORT_FORMATS = ("tf32", "bf16")
+# cusolverDnXsyevBatched fails from about 32,000: https://github.com/mujocolab/mjlab/pull/732
+_LARGEST_EIGH_BATCH = 2**14
 _lock, _undo = threading.Lock(), ExitStack()
 _visitors: set[object] = set()
 
@@ -27,6 +29,18 @@ def widest_float(device: torch.device) -> torch.dtype:
 def widened(tensor: torch.Tensor) -> torch.Tensor:
     """`tensor.double()`, where the device has float64."""
     return tensor.to(widest_float(tensor.device))
+
+
+def eigh(matrices: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """`torch.linalg.eigh` of a batch [m, n, n]. MPS has none, and cuSOLVER limits the batch."""
+    if matrices.is_cpu:
+        return torch.linalg.eigh(matrices)
+    try:
+        parts = [torch.linalg.eigh(part) for part in matrices.split(_LARGEST_EIGH_BATCH)]
+    except NotImplementedError:
+        parts = [torch.linalg.eigh(matrices.cpu())]
+    values, vectors = (torch.cat(side).to(matrices.device) for side in zip(*parts, strict=True))
+    return values, vectors
 
 
 def is_repeatable(device: torch.device) -> bool:

@@ -31,6 +31,7 @@ class State:
     has_float64: bool = True
     ops: int = 0  # Each is a launch on a GPU, or a few.
     synchronisations: int = 0
+    entries_read: int = 0  # Copied to the host.
 
 
 state = State()
@@ -104,6 +105,8 @@ def _kernel(op, name, takes_tensor, *args, **kwargs):
         _check_rules(op, name, args, strangers)
         state.ops += not name.startswith(("empty", "resize"))
         state.synchronisations += _waits(name, args, kwargs, strangers)
+        if name == "copy_" and not is_on_device(args[0]):
+            state.entries_read += args[0].numel()
         for place, value in enumerate(host_args):
             if takes_tensor[place] and isinstance(value, int | float | complex):
                 like = next(other for other in host_args if isinstance(other, Tensor))
@@ -124,6 +127,10 @@ def _check_rules(op, name, args, strangers):
         raise RuntimeError(f"Expected all tensors to be on the same device, in {op}")
     if name in _PRODUCTS | {"dot", "addmv"} and args[1].dtype in (torch.int32, torch.int64):
         raise RuntimeError(f"{name} is not implemented for integers on a GPU")
+    if name == "_linalg_eigh" and not state.has_float64:
+        raise NotImplementedError("this device has no eigh, as MPS has none")
+    if name == "_linalg_eigh" and args[0].shape[:-2].numel() > 32_000:
+        raise RuntimeError("cuSOLVER refuses so large a batch")
 
 
 def _waits(name, args, kwargs, strangers):

@@ -60,7 +60,7 @@ def test_a_preconditioner(preconditioner, device):
 
 
 @pytest.mark.parametrize("has_cudss", [True, False])
-def test_the_synchronisations_of_an_iteration(has_cudss, request, device, counting):
+def test_the_synchronisations_of_an_iteration(has_cudss, request, nvmath, device, counting):
     if has_cudss:
         request.getfixturevalue("cudss")
     totals = []

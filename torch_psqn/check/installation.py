@@ -36,7 +36,8 @@ def describe() -> None:
         return
     tape = backend.load("tape")
     openmp, cuda = ("yes" if flag else "no" for flag in (tape.has_openmp, tape.has_cuda))
-    _line("kernels", f"{', '.join(backend.MODULES)}; OpenMP: {openmp}; CUDA: {cuda}")
+    modules = ", ".join(backend.MODULES + backend.HOST_MODULES)
+    _line("kernels", f"{modules}; OpenMP: {openmp}; CUDA: {cuda}")
     _line("SIMD level", tape.simd_level())
 
 

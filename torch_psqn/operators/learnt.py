@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import eigh
 from ..elements.interface import Elements
 from ..elements.split_loss import SplitLoss
 from ..structure.convexity import convex_elements
@@ -122,7 +123,7 @@ def _convex(elements: Elements, footprint: Footprint) -> Tensor:
 def _exact_start(elements: Elements, z: Tensor, scale: float) -> Tensor:
     """The Gauss-Newton or exact matrices, made positive definite so that every rule can go on."""
     matrices = elements.matrices(z, "gauss-newton" if elements.group.products else "exact")
-    values, vectors = torch.linalg.eigh(matrices.nan_to_num(0, 0, 0))
+    values, vectors = eigh(matrices.nan_to_num(0, 0, 0))
     largest = values.abs().amax(1, keepdim=True)
     values = values.abs().maximum(
         torch.where(largest > 0, _SMALLEST_START_EIGENVALUE * largest, scale)

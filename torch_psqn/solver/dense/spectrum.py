@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...devices import eigh
+
 # Newton's method on the secular equation rises to its root, and MINPACK too is content with 10%.
 _SECULAR_STEPS, _RADIUS_SLACK = 12, 1.1
 # Each round of measuring resolves eigenvalues down to `resolved` times the last round's.
@@ -95,4 +97,4 @@ def within_ball(values: Tensor, slopes: Tensor, radius: Tensor, sides: Tensor) -
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     if matrices.shape[1] == 1:
         return matrices[:, 0], torch.ones_like(matrices)
-    return torch.linalg.eigh(matrices)
+    return eigh(matrices)
