@@ -378,7 +378,8 @@ def density(row):
 
 INNER_ENERGIES = {
     **named(torch, "tanh sigmoid relu abs erf diff"),
-    **named(F, "softplus elu gelu silu mish leaky_relu hardtanh logsigmoid normalize"),
+    **named(F, "softplus elu gelu silu mish leaky_relu hardtanh logsigmoid"),
+    "normalize": lambda x: F.normalize(x) * TARGET,  # Alone, its squares have no slope.
     "gelu_tanh": partial(F.gelu, approximate="tanh"),
     "softmax": lambda x: x.softmax(1) * x.log_softmax(1),
     "logsumexp": lambda x: x.logsumexp(1),

@@ -29,7 +29,8 @@ def function(forward, backward):
 
     Custom.forward = staticmethod(forward)
     Custom.backward = staticmethod(lambda ctx, *given: backward(*given, *ctx.saved_tensors))
-    return Custom.apply
+    # From torch 2.14 `apply` is C++, and one that was bound before the closure ran is not seen.
+    return Custom.apply if torch.__version__ < "2.14" else lambda *args: Custom.apply(*args)
 
 
 def cube_root(x):
@@ -186,6 +187,7 @@ class Bent(torch.nn.Module):
         return _bent(x, 2.0)
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="this torch has no TorchScript")
 @pytest.mark.parametrize("source", [_bent, Bent()])
 def test_a_warm_script_splits(source):
     with warnings.catch_warnings():

@@ -4,9 +4,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
 
 from . import torch_internals as internals
 from .ledger import Ledger
+
+_STAY_IN_TORCH = "Use torch ops, and stay on the closure's thread."
+_BIND_LATE = (
+    "Call `YourFunction.apply(...)` on the closure's thread. From torch 2.14, an alias such as "
+    "`f = YourFunction.apply` hides the call."
+)
 
 
 class HistoryCheck:
@@ -35,7 +42,8 @@ class HistoryCheck:
             ledger.block("a tensor was computed outside the closure", remedy)
         else:
             cause = f"the ops behind `{tensor.grad_fn.name()}` ran out of sight"
-            ledger.block(cause, "Use torch ops, and stay on the closure's thread.")
+            is_custom = isinstance(tensor.grad_fn, BackwardCFunction)
+            ledger.block(cause, _BIND_LATE if is_custom else _STAY_IN_TORCH)
 
     def _reaches_us(self, tensor: Tensor) -> bool:
         pending = [tensor.grad_fn]
