@@ -3,6 +3,7 @@
 #include <nanobind/stl/vector.h>
 
 #include <array>
+#include <type_traits>
 #include <vector>
 
 #include "common/module.h"
@@ -10,6 +11,7 @@
 #include "quasi_newton/dense.h"
 #include "quasi_newton/gpu.h"
 #include "quasi_newton/limited_memory.h"
+#include "quasi_newton/two_loop.h"
 
 namespace psqn::quasi_newton {
 namespace {
@@ -20,6 +22,7 @@ class Operator {
   virtual void attach_gpu_buffers(Array workspace, Array order, Array starts) = 0;
   virtual void add_product(Array v, Array out, int threads, std::uintptr_t stream) = 0;
   virtual void update(Array step, Array y, Array longest, int threads, std::uintptr_t stream) = 0;
+  virtual bool invert(Array r) = 0;
 };
 
 template <typename Elements>
@@ -57,6 +60,13 @@ class OperatorOf final : public Operator {
     if (device_ != kCpu) return gpu::update(elements_, context(stream), secant);
 #endif
     PSQN_DISPATCH(update<Elements, T>)(elements_, schedule(threads), secant);
+  }
+
+  bool invert([[maybe_unused]] Array r) override {
+    if constexpr (std::is_same_v<Elements, LimitedMemory<T>>)
+      if (device_ == kCpu && elements_.count == 1)
+        return apply_inverse(elements_, r.checked<T>("r", elements_.k, device_));
+    return false;
   }
 
  private:
@@ -124,6 +134,7 @@ NB_MODULE(_quasi_newton, m) {
   nanobind::class_<Operator>(m, "Operator")
       .def("attach_gpu_buffers", &Operator::attach_gpu_buffers)
       .def("add_product", &Operator::add_product, psqn::ReleaseGil())
+      .def("invert", &Operator::invert, psqn::ReleaseGil())
       .def("update", &Operator::update, psqn::ReleaseGil());
   m.def("make_operator", &make_operator, nanobind::rv_policy::take_ownership);
   m.def("gpu_workspace_factor", &gpu::workspace_factor);

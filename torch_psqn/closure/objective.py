@@ -165,7 +165,7 @@ class ClosureObjective:
         """Run the closure at `x`. Return the point, and whether the loss may be another one."""
         settled, self._settled, self._trial = self._settled, None, None
         self._closure.variables.recentre(x, is_final=True)
-        is_changed = self.tracker.refresh(x) != Change.NONE or self.tracker.is_local
+        is_changed = self.tracker.look(x) != Change.NONE or self.tracker.is_local
         is_changed = self._agree(is_changed)
         self.count_point()
         if not is_changed and settled is not None and torch.equal(x, settled.x):

@@ -36,6 +36,8 @@ _EDITED = Obstacle(
 )
 # A partition that takes less is never cut short, as it soon pays for itself.
 _LEAST_SECONDS = 0.25
+# A record costs about four runs of a small network, so this many looks make its share slight.
+_MOST_LOOKS_PER_RECORD = 16
 
 
 class _RecordAgainError(Exception):
@@ -71,6 +73,7 @@ class Tracker:
         self._may_probe, self._may_be_constant = may_probe, may_be_constant
         self._native = resolve(backend, closure.variables.device)
         self.is_quiet = quiet
+        self._whole_looks = 0  # In a row, at a closure that stayed whole.
         self._record: Record | None = None
         # The partition holds only at the point where it was last refreshed.
         self.is_local = False
@@ -92,6 +95,23 @@ class Tracker:
                 return self._follow(x, *(recorded or self.closure.record(x)))
             except _RecordAgainError:
                 recorded, self._is_confirming = None, False
+
+    @full_precision()
+    def look(self, x: Tensor) -> Change:
+        """As `refresh`, but a closure that stays whole is recorded ever more rarely.
+
+        It then serves as its own loss, so a record could only tell that it has come to split.
+        """
+        looks = self._whole_looks = self._whole_looks + 1
+        is_due = looks.bit_count() == 1 or looks % _MOST_LOOKS_PER_RECORD == 0
+        if not is_due and self._record is not None and self.loss.structure is None:
+            evaluated = self.closure.evaluate(x)
+            if evaluated.has_own_gradient or evaluated.loss.requires_grad:
+                return self._keep_whole(x, evaluated)
+        change = self.refresh(x)
+        if change == Change.STRUCTURE or self.loss.structure is not None or self.is_constant:
+            self._whole_looks = 0
+        return change
 
     def expect_no_change(self) -> None:
         """The next refresh is within the same step, so a change belies an assumption."""

@@ -26,6 +26,10 @@ def check_dtype(tensor: Tensor, what: str) -> None:
     )
 
 
+def _is_ordinary(tensor: Tensor) -> bool:
+    return type(tensor) is Tensor and tensor.layout == torch.strided
+
+
 class Variables:
     """Entries in argument order, row-major; a complex entry as its real and imaginary parts.
 
@@ -49,8 +53,11 @@ class Variables:
         # Round-off is that of the coarsest parameter.
         self.eps = max(torch.finfo(tensor.dtype).eps for tensor in tensors)
         self._is_mixed = any(tensor.dtype.to_real() != self.dtype for tensor in tensors)
+        self._is_uniform = all(tensor.dtype == self.dtype for tensor in tensors)
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
+        if self._is_uniform and all(map(_is_ordinary, parts)):
+            return torch.cat([part.reshape(-1) for part in parts]).to(self.dtype)
         real = (torch.view_as_real(p.resolve_conj()) if p.is_complex() else p for p in parts)
         return torch.cat([plain(part).to_dense().reshape(-1).to(self.dtype) for part in real])
 
@@ -110,7 +117,9 @@ class Variables:
 
     @torch.no_grad()
     def write(self, x: Tensor) -> None:
-        for tensor, part in zip(map(plain, self.tensors), self.split(x), strict=True):
+        parts = x.split_with_sizes(self.sizes) if self._is_uniform else self.split(x)
+        for tensor, part in zip(map(plain, self.tensors), parts, strict=True):
+            part = part.view_as(tensor)
             if not torch.equal(tensor, part):  # A write spoils the graphs that saved the tensor.
                 tensor.copy_(part)
 

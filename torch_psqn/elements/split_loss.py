@@ -186,6 +186,9 @@ class SplitLoss:
 
     def value(self, x: Tensor) -> tuple[float, float]:
         """The loss, and the sum of its varying terms' absolute values, which sets its round-off."""
+        if self.structure is None and self.whole is not None:
+            value = float(self.whole.at(x).loss.detach())
+            return value, abs(value)
         sums = x.new_zeros(2, dtype=widest_float(x.device))
         for elements in self._outer:
             sums += elements.value(self._with_sums(x))
@@ -198,6 +201,8 @@ class SplitLoss:
         return value + self.offset, magnitude
 
     def gradient(self, x: Tensor) -> Tensor:
+        if self.structure is None and self.whole is not None:
+            return self.whole.at(x).gradient().clone()
         gradient = self._restricted(self._pull_back(x)[1], self._affine and self._affine[0])
         if self.linear is not None:
             gradient += self.linear

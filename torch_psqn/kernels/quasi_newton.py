@@ -52,6 +52,11 @@ class QuasiNewtonKernels:
         stream = backend.stream_handle(self._device)
         self._operator.add_product(v.contiguous(), out, torch.get_num_threads(), stream)
 
+    def inverse(self, r: Tensor) -> Tensor | None:
+        """B⁻¹r, if B is one limited-memory element of BFGS pairs on the CPU."""
+        solved = r.clone(memory_format=torch.contiguous_format)
+        return solved if self._operator.invert(solved) else None
+
     def update(self, step: Tensor, y: Tensor) -> None:
         self._operator.update(
             step.contiguous(),

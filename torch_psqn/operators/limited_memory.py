@@ -2,7 +2,9 @@
 
 from functools import cached_property
 
+import numpy as np
 import torch
+from scipy.linalg.lapack import dgesv
 from torch import Tensor
 
 from .quasi_newton import QuasiNewtonOperator, allowed_updates
@@ -74,22 +76,30 @@ class LimitedMemoryOperator(QuasiNewtonOperator):
         """Return B⁻¹r over the slots of the only element, or None unless B is positive definite."""
         if len(self._index) != 1:
             raise ValueError(f"solve needs one element, not {len(self._index)}")
+        if self._kernels is not None and (solved := self._kernels.inverse(r)) is not None:
+            return solved
         # B = λI + VᵀWV with W diagonal: Woodbury's formula applies.
-        vectors, scale = self._vectors[0], self._scales[0]
-        # Scaling by √|W/λ| leaves signs for weights, and a small system that is free of units.
-        weights = self._weights[0].cpu().double() / float(scale)
-        roots, signs = weights.abs().sqrt(), weights.sign()
-        gram = roots[:, None] * (vectors @ vectors.T).cpu() * roots
-        core = torch.eye(len(gram), dtype=gram.dtype, device="cpu") + signs[:, None] * gram
-        # Apart from ones, these are the eigenvalues of B/λ.
-        if not core.isfinite().all() or (
-            torch.linalg.eigvals(core).real.amin() <= self._limits.round_off
-        ):
-            return None
+        vectors, scale = self._vectors[0], float(self._scales)
         scaled = r / scale
-        projected = signs * roots * (vectors @ scaled).cpu()
-        coefficients = roots * torch.linalg.solve(core, projected)
-        return scaled.addmv_(vectors.T, coefficients.to(r.dtype).to(r.device), alpha=-1)
+        # The small system is in NumPy, whose calls cost a fraction of torch's.
+        weights, gram, projected = (
+            part.cpu().numpy().astype(float)
+            for part in (self._weights[0], vectors @ vectors.T, vectors @ scaled)
+        )
+        with np.errstate(all="ignore"):
+            # Scaling by √|W/λ| leaves signs for weights, and a system that is free of units.
+            roots = np.sqrt(np.abs(weights / scale))
+            signed = np.copysign(roots, weights)
+            core = np.eye(len(gram)) + signed[:, None] * gram * roots
+            # BFGS keeps B positive definite. Apart from ones, `core` has the eigenvalues of B/λ.
+            has_sr1 = weights[1::2][weights[::2] == 0].any()
+            if not np.isfinite(core).all() or (
+                has_sr1 and np.linalg.eigvals(core).real.min() <= self._limits.round_off
+            ):
+                return None
+            *_, found, is_singular = dgesv(core, signed * projected)
+            coefficients = torch.from_numpy(roots * found).to(r.dtype).to(r.device)
+        return None if is_singular else scaled.addmv_(vectors.T, coefficients, alpha=-1)
 
     def _update(self, pairs: Pairs, length: Tensor, usable: Tensor) -> None:
         memory = self._steps.shape[1]

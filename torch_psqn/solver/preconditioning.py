@@ -27,6 +27,7 @@ from .protocols import DENSEST_MATRIX, Curvature
 from .renewal import Renewal, idle_state, is_within
 from .system import System
 from .truncated_cg import Progress, Solution, truncated_cg
+from .vectors import norm
 
 _log = logging.getLogger("torch_psqn")
 # A factorisation this small is always made. So is one that costs as little as the rest of a step.
@@ -79,7 +80,8 @@ class Preconditioning:
         if self.name == "none":
             return run()
         if self.name == "inverse":
-            return run(precondition=partial(self._invert, system), expect_exact=True)
+            direct = self._by_inverse(system, gradient, radius)
+            return direct or run(precondition=partial(self._invert, system), expect_exact=True)
         self._take_what_is_certain(gradient)
         wasted = 0
         while True:
@@ -116,6 +118,18 @@ class Preconditioning:
 
     def is_exact_for(self, system: System) -> bool:
         return self._held is not None and self._held.is_exact_for(system)
+
+    def _by_inverse(self, system: System, gradient: Tensor, radius: float) -> Solution | None:
+        """What CG would find in its one iteration, unless the system is not B or B is singular."""
+        is_plain = system.held is None and system.shift is None
+        if not is_plain or (solved := self._model.inverse(gradient)) is None:
+            return None
+        fall, length = float(gradient.dot(solved)), norm(solved)
+        if not (0 < fall < math.inf and length > 0):
+            return None
+        share = min(radius / length, 1.0)
+        decrease = share * (1 - share / 2) * fall
+        return Solution(solved * -share, decrease, 0, "solved" if share == 1 else "boundary")
 
     def _invert(self, system: System, r: Tensor) -> Tensor:
         solved = self._model.inverse(r)

@@ -45,7 +45,7 @@ from .requests import (
     input_request,
     keeping_gaps,
 )
-from .sizes import WIDEST_WINDOW, Sizes
+from .sizes import MAX_SHARED_SLOTS, WIDEST_WINDOW, Sizes, check_shared
 
 # A longer affine sum is cheaper as an internal variable than as a variable per addend.
 _SHORT_AFFINE_SUM = 16
@@ -92,6 +92,7 @@ class Expander:
         goal, request = self._keyed((node, positions))
         plans: dict[tuple[int, Hashable], tuple[list[tuple[int, Hashable]], _Plan]] = {}
         pending = [(goal, request)]
+        shared, shared_before = self.sizes.shared_rows, {goal: len(self.sizes.shared_rows)}
         try:
             while pending:
                 key, request = pending[-1]
@@ -109,6 +110,10 @@ class Expander:
                 elif isinstance(outcome := self._plan(*request), _Answer):
                     answers[key] = outcome
                     pending.pop()
+                    # A network shows within its first few units: spare writing out the rest.
+                    if len(shared) - shared_before[goal] > MAX_SHARED_SLOTS:
+                        for key, (user, _) in reversed(pending):
+                            check_shared(len(shared) - shared_before.get(key, len(shared)), user)
                 elif len(plans) >= MAX_REQUESTS:
                     reason = f"needs over {MAX_REQUESTS} operations per element"
                     raise UnsplittableError(reason, node)
@@ -116,6 +121,7 @@ class Expander:
                     check_deadline()
                     needs = list(map(self._keyed, outcome.needs))
                     plans[key] = [needed for needed, _ in needs], outcome
+                    shared_before[key] = len(shared)
                     pending += needs[::-1]
         except UnsplittableError as error:
             # Else each later step of a long recurrence would walk all the way back to the cause.

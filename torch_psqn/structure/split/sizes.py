@@ -50,9 +50,8 @@ class Sizes:
             raise UnsplittableError(f"ends a chain of over {MAX_DEPTH} operations", node)
         if len(support) > MAX_SLOTS:
             raise UnsplittableError(f"makes an element of over {MAX_SLOTS} variables", node)
-        if len(support) > MAX_SHARED_SLOTS and len(support & self.shared_rows) > MAX_SHARED_SLOTS:
-            reason = f"has terms that all share over {MAX_SHARED_SLOTS} variables"
-            raise UnsplittableError(reason, node)
+        if len(support) > MAX_SHARED_SLOTS:
+            check_shared(len(support & self.shared_rows), node)
         if len(support) >= self._next_look:  # Each look reads every slot, so they grow rarer.
             self._next_look = 2 * len(support)
             self._check_window(support, WIDEST_SQUARED_WINDOW, node)
@@ -80,6 +79,11 @@ class Sizes:
             probes = slots[0][self._n_elements * np.array([382, 618]) // 1000]  # Off the borders.
             if any(at >= 0 and sum(at in slot for slot in slots) > widest for at in probes):
                 raise _too_wide(widest, node)
+
+
+def check_shared(n_shared: int, node: Node) -> None:
+    if n_shared > MAX_SHARED_SLOTS:
+        raise UnsplittableError(f"has terms that all share over {MAX_SHARED_SLOTS} variables", node)
 
 
 def _too_wide(widest: int, node: Node) -> UnsplittableError:
