@@ -10,11 +10,11 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-from paper_runs import IMAGES, RESULTS, run, warm_up
+from paper_runs import IMAGES, MAX_EVALUATIONS, RESULTS, run, warm_up
 from tqdm import tqdm
 
 METHODS = ("lbfgs-tr", "psr1", "plse")
-SIZES = tuple(side**2 for side in (6, 10, 15, 20, 25, 30, 40, 50, 60, 70, 80, 90, 100))
+SIZES = tuple(side**2 for side in (6, 25, 50, 75, 100))
 MEASURES = {"nit": "iterations", "seconds": "seconds", "nhev": "products B·v", "mib": "memory, MiB"}
 
 
@@ -27,7 +27,7 @@ def run_with_memory(n: int, method: str, cap: float) -> dict:
     """Memory is how far the run raises the peak resident size of a new process."""
     warm_up([method])
     before = peak_mib()
-    return run("limit", n, method, cap) | {"mib": peak_mib() - before}
+    return run("limit", n, method, MAX_EVALUATIONS, cap) | {"mib": peak_mib() - before}
 
 
 def measure(sizes: list[int], cap: float) -> list[dict]:

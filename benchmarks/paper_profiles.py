@@ -1,4 +1,4 @@
-"""Figures 3 to 6 of the paper, the performance profiles: python benchmarks/paper_profiles.py"""
+"""The comparison of methods in the paper's section 7.1: python benchmarks/paper_profiles.py"""
 
 import argparse
 import json
@@ -9,29 +9,27 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from paper_runs import IMAGES, RESULTS, TORCH_HISTORIES, run, warm_up
+from paper_runs import IMAGES, PEER, RESULTS, WITH_RESETS, run, warm_up
+from scipy.stats import gmean
 from tqdm import tqdm
 
 from torch_psqn import problems
 
-DENSE = ("pbfgs", "psr1", "pse", "pcs")
-LIMITED = ("plbfgs", "plsr1", "plse")
-METHODS = ("auto", "newton", *DENSE, *LIMITED, "lbfgs-tr", "lsr1-tr", *TORCH_HISTORIES)
-FIGURES = {
-    3: ("newton", "lbfgs-tr", "lsr1-tr", *TORCH_HISTORIES),
-    4: DENSE,
-    5: LIMITED,
-    6: ("auto", "newton", "psr1", "pse", "plse", "torch-lbfgs-5"),
-}
+DENSE = ("pbfgs", WITH_RESETS, "psr1", "pse", "pcs")
+METHODS = ("auto", "newton", *DENSE, "plbfgs", "plsr1", "plse", "lbfgs-tr", "lsr1-tr", PEER)
+FIGURES = {4: DENSE, 6: ("auto", "newton", "psr1", "pse", "plse", PEER)}
 
 # For each method, its runs in one order of the problems.
 Runs = dict[str, list[dict]]
 
 
-def measure(names: list[str], methods: list[str], n: int, cap: float, workers: int) -> list[dict]:
-    context = get_context("spawn")
-    with ProcessPoolExecutor(workers, context, warm_up, (methods,)) as pool:
-        jobs = [pool.submit(run, name, n, method, cap) for name, method in product(names, methods)]
+def measure(args: argparse.Namespace) -> list[dict]:
+    cases = [
+        (name, args.n, method, args.max_iter, args.cap)
+        for name, method in product(args.problems, args.methods)
+    ]
+    with ProcessPoolExecutor(args.workers, get_context("spawn"), warm_up, (args.methods,)) as pool:
+        jobs = [pool.submit(run, *case) for case in cases]
         return [job.result() for job in tqdm(jobs, disable=None)]
 
 
@@ -41,35 +39,37 @@ def costs(runs: list[dict], measure: str) -> np.ndarray:
     return np.array([max(run[measure], least) if run["solved"] else np.inf for run in runs])
 
 
-def summarise(runs: Runs) -> None:
-    """Prints a Markdown table, and what the best partitioned method left unsolved."""
-    peers = [method for method in TORCH_HISTORIES if method in runs]
-    columns = ["method", "solved", "out of time", *(f"fewer iterations than {p}" for p in peers)]
-    print("|", " | ".join(columns), "|\n|---|" + "--:|" * (len(columns) - 1))
-    solved = {method: sum(run["solved"] for run in own) for method, own in runs.items()}
+def summarise(runs: Runs, max_iter: int) -> None:
+    """The means are geometric. In them an unsolved problem costs twice `max_iter` iterations."""
+    print(f"| method | solved | mean iterations | mean ms | fewer iterations than `{PEER}` |")
+    print("|---|" + "--:|" * 4)
     for method, own in runs.items():
-        late = sum(run["status"] == "max_time" for run in own)
-        shares = [_share(own, runs[peer]) if peer != method else "" for peer in peers]
-        cells = [f"`{method}`", f"{solved[method]} of {len(own)}", str(late), *shares]
-        print("|", " | ".join(cells), "|")
-    best = max((m for m in runs if m in DENSE + LIMITED), key=solved.get, default=None)
-    for method, role in (best, "The best partitioned quasi-Newton method"), ("auto", "The default"):
-        if method in runs:
-            left = [f"{run['name']} ({run['status']})" for run in runs[method] if not run["solved"]]
-            print(f"\n{role}, `{method}`, leaves unsolved: {', '.join(left) or 'none'}.")
+        iterations = gmean(np.minimum(costs(own, "nit"), 2 * max_iter))
+        cells = [
+            str(sum(run["solved"] for run in own)),
+            f"{iterations:.1f}",
+            f"{1000 * gmean([max(run['seconds'], 1e-3) for run in own]):.0f}",
+            _share(own, runs[PEER]) if PEER in runs and method != PEER else "",
+        ]
+        print(f"| `{method}` |", " | ".join(cells), "|")
+    for method in runs.keys() & {"auto", "pse"}:
+        left = [f"{run['name']} ({run['status']})" for run in runs[method] if not run["solved"]]
+        print(f"\n`{method}` leaves unsolved: {', '.join(left) or 'none'}.")
 
 
 def _share(own: list[dict], other: list[dict]) -> str:
     ours, theirs = costs(own, "nit"), costs(other, "nit")
     both = np.isfinite(ours + theirs)
     fewer = (ours < theirs)[both].sum()
-    return f"{fewer} of {both.sum()} ({fewer / max(both.sum(), 1):.0%})"
+    return f"{fewer} of {both.sum()}"
 
 
 def draw(runs: Runs, title: str, path: Path) -> None:
     """Dolan and Moré's profiles: the share of problems solved within a factor of the best cost."""
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.4), sharey=True, layout="constrained")
-    for ax, measure, label in zip(axes, ("nit", "seconds"), ("iterations", "time"), strict=True):
+    for ax, measure, label in zip(
+        axes, ("nit", "seconds"), ("iterations", "CPU time"), strict=True
+    ):
         table = np.array([costs(own, measure) for own in runs.values()])
         with np.errstate(invalid="ignore"):
             ratios = table / table.min(0)
@@ -95,26 +95,27 @@ def main() -> None:
         "--problems", nargs="+", default=problems.NAMES, choices=problems.NAMES, metavar="NAME"
     )
     parser.add_argument("--methods", nargs="+", default=METHODS, choices=METHODS, metavar="METHOD")
-    parser.add_argument("--n", type=int, default=5000)
-    parser.add_argument("--cap", type=float, default=3, help="seconds for each run")
+    parser.add_argument("--n", type=int, default=100)
+    parser.add_argument("--max-iter", type=int, default=500)
+    parser.add_argument("--cap", type=float, default=40, help="seconds for each run")
     parser.add_argument("--workers", type=int, default=2, help="processes of one thread each")
     parser.add_argument("--results", type=Path, default=RESULTS / "paper_profiles.json")
     parser.add_argument("--images", type=Path, default=IMAGES)
     parser.add_argument("--replot", action="store_true", help="read the results of the last run")
     args = parser.parse_args()
     if not args.replot:
-        found = measure(args.problems, args.methods, args.n, args.cap, args.workers)
+        saved = {"n": args.n, "max_iter": args.max_iter, "runs": measure(args)}
         args.results.parent.mkdir(parents=True, exist_ok=True)
-        args.results.write_text(json.dumps({"n": args.n, "cap": args.cap, "runs": found}))
+        args.results.write_text(json.dumps(saved))
 
     saved = json.loads(args.results.read_text())
     runs: Runs = {}
     for found in saved["runs"]:
         runs.setdefault(found["method"], []).append(found)
     count = len({found["name"] for found in saved["runs"]})
-    title = f"{count} problems, n = {saved['n']}, at most {saved['cap']:g} s each"
+    title = f"{count} problems, n = {saved['n']}, at most {saved['max_iter']:,} iterations"
     print(title, end="\n\n")
-    summarise(runs)
+    summarise(runs, saved["max_iter"])
     args.images.mkdir(parents=True, exist_ok=True)
     for number, methods in FIGURES.items():
         if shown := {method: runs[method] for method in methods if method in runs}:

@@ -74,6 +74,16 @@ def test_plse_takes_fewer_iterations_than_lbfgs_on_large_elements():
     assert plse.nit < lbfgs.nit
 
 
+@pytest.mark.parametrize("name", ["chainwoo", "chnrosnb_mod", "fletchcr"])
+def test_a_backtrack_that_succeeds_keeps_the_papers_radius(name):
+    """A radius that shrinks to each shortened step holds these valleys to over 150 iterations."""
+    problem = problems.get(name, 100)
+    result = minimize(problem.loss, problem.x0, "pse", max_iter=150, **PAPER)
+    assert result.success
+    pairs = zip(result.history[1:], result.history[2:], strict=False)
+    assert all(after.radius >= before.radius for before, after in pairs if after.accepted)
+
+
 def test_gauss_newton_refuses_a_loss_without_squares():
     with pytest.raises(ValueError, match="no least-squares terms"):
         minimize(lambda x: x.exp().sum() - x.sum(), START, "gauss-newton")

@@ -16,7 +16,7 @@ from ..solver.dense.one_part import OnePart
 from ..solver.dense.parts import Parts
 from ..solver.preconditioning import Preconditioning
 from ..solver.protocols import Curvature, Minimiser, Objective, Point
-from ..solver.radius import Radius
+from ..solver.radius import PaperRadius, Radius
 from ..solver.stopping import Stopping
 from ..solver.strategy import Region, Strategy
 from ..solver.subproblem import LinearSolver
@@ -86,8 +86,8 @@ class _Recipe(NamedTuple):
             norm = stopping.first_norm
             # A fitted length costs further values, which are cheap only in a partitioned loss.
             shrink = 1 / 1.2 if as_in_paper or model.is_invertible else None
-            unit = 1.0 if as_in_paper else norm or 1.0
-            region = Radius(min(max(norm / 10, 1), 100), stopping.farthest, unit, shrink)
+            kind = PaperRadius if as_in_paper else Radius
+            region = kind(min(max(norm / 10, 1), 100), stopping.farthest, norm or 1.0, shrink)
         return Strategy(
             region,
             Switching(model.starts_exact, model.starts_exact),
