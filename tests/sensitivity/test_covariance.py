@@ -16,7 +16,7 @@ def randn(seed, *shape):
     return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
 
 
-N = 330
+N = 303
 DATA, MATRIX = randn(0, N), randn(1, 400, N) / 20
 LOSSES = {
     "chain": lambda u: (u - DATA).cosh().sum() + 3 * u.diff().square().sum(),
