@@ -107,7 +107,7 @@ def test_a_stiefel_matrix_finds_the_lowest_eigenvectors(rows, canonical):
     manifold, values = geoopt.Stiefel(canonical=canonical), torch.arange(1.0, rows + 1, dtype=F64)
     start = manifold.random(rows, 2, dtype=F64)
     with pytest.warns(StructureWarning, match="qr") if rows > 72 else nullcontext():
-        result = minimize(lambda x: (values[:, None] * x.square()).sum(), start)
+        result = minimize(lambda x: (values[:, None] * x.square()).sum(), start, f_target=3 + 1e-9)
     assert result.fun == pytest.approx(3)
     assert result.x.manifold is manifold
     assert manifold.check_point_on_manifold(result.x, atol=1e-10)
