@@ -1,6 +1,7 @@
 """What the linear solver chooses, and what it can prove."""
 
 import importlib.util
+import math
 from functools import partial
 from types import SimpleNamespace
 
@@ -11,7 +12,7 @@ import torch.nn.functional as F
 
 from torch_psqn import minimize
 from torch_psqn.kernels.sparse import Pattern, SymmetricMatrix
-from torch_psqn.linear import factorisation
+from torch_psqn.linear import choice, factorisation, mixed_precision
 from torch_psqn.solver.jacobi_cg import jacobi_cg
 from torch_psqn.solver.preconditioning import Preconditioning
 from torch_psqn.solver.renewal import Renewal
@@ -150,3 +151,14 @@ def test_cg_in_float32_on_a_grid_agrees_with_the_plain_one(diagonal, unit):
     assert len(counted) == pytest.approx(plain.iterations, abs=1)
     assert fast.decrease == pytest.approx(plain.decrease, rel=1e-4, abs=0)
     assert (fast.step - plain.step).abs().max() <= 1e-3 * plain.step.abs().max()
+
+
+@needs_kernels
+def test_a_factor_in_float32_does_not_stretch_normalised_vectors(monkeypatch):
+    monkeypatch.setattr(mixed_precision, "_LEAST_ENTRIES", 0)
+    monkeypatch.setattr(mixed_precision, "_MOST_LOST_PIVOTS", 1)
+    monkeypatch.setattr(choice, "dense_bytes", lambda *_: math.inf)
+    loss, start = grid_of_rotations("alone", 4)
+    with pytest.warns(RuntimeWarning, match="max_iter"):
+        step = minimize(loss, start, max_iter=1, preconditioner="cholesky").x - start
+    assert (step * start).sum(2).abs().max() < 1e-4 * step.abs().max()

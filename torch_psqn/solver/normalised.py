@@ -21,26 +21,7 @@ _SAMPLES = 64
 _SAME_UNIT = 1e4
 
 
-def evened(weights: Tensor, model: Curvature, x: Tensor) -> Tensor:
-    """Overwrite the weights of each vector with the largest of them."""
-    for index in _normalised(model, x):
-        largest = _at(weights, index).amax(0).repeat(len(index))
-        weights.scatter_reduce_(0, index.view(-1), largest, "amax")
-    return weights
-
-
-def stiffen(values: Tensor, model: Curvature, x: Tensor) -> None:
-    """Add curvature along each vector. That changes no step, but keeps round-off out of it."""
-    for index in _normalised(model, x):
-        diagonal, vectors = _at(model.pattern().diagonal, index), _at(x, index)
-        rows, columns = torch.triu_indices(len(index), len(index), device=x.device)
-        stiffness = _at(values, diagonal).amax(0) / vectors.square().sum(0)
-        places = diagonal[rows] + (columns - rows)[:, None]
-        terms = stiffness * vectors[rows] * vectors[columns]
-        values.index_add_(0, places.view(-1), terms.view(-1))
-
-
-def _normalised(model: Curvature, x: Tensor) -> list[Tensor]:
+def normalised_vectors(model: Curvature, x: Tensor) -> list[Tensor]:
     """Their variables, [width, count] for each width."""
     if model.matrix_work != 0 or not model.has_exact_matrix:
         return []
@@ -51,6 +32,25 @@ def _normalised(model: Curvature, x: Tensor) -> list[Tensor]:
         if seen.numel() and not (found and torch.isin(seen[1], found[0]).all()):
             found.append(windows.normalised(model.matrix(), x))
     return found
+
+
+def evened(weights: Tensor, normalised: list[Tensor]) -> Tensor:
+    """Overwrite the weights of each vector with the largest of them."""
+    for index in normalised:
+        largest = _at(weights, index).amax(0).repeat(len(index))
+        weights.scatter_reduce_(0, index.view(-1), largest, "amax")
+    return weights
+
+
+def stiffen(values: Tensor, pattern: Pattern, normalised: list[Tensor], x: Tensor) -> None:
+    """Add curvature along each vector. That changes no step, but keeps round-off out of it."""
+    for index in normalised:
+        diagonal, vectors = _at(pattern.diagonal, index), _at(x, index)
+        rows, columns = torch.triu_indices(len(index), len(index), device=x.device)
+        stiffness = _at(values, diagonal).amax(0) / vectors.square().sum(0)
+        places = diagonal[rows] + (columns - rows)[:, None]
+        terms = stiffness * vectors[rows] * vectors[columns]
+        values.index_add_(0, places.view(-1), terms.view(-1))
 
 
 def _at(vector: Tensor, index: Tensor) -> Tensor:

@@ -121,8 +121,10 @@ class Renewal:
         if isinstance(self.strong, Multigrid):
             self.strong.locate(self._model.cells(), system.scaling.x)
         values, age = system.matrix(), self._age
-        if self._is_rough and system.shift is not None:  # Then the values are a copy.
-            stiffen(values, self._model, system.scaling.x)
+        if self._is_rough and system.shift is not None and system.scaling.normalised:
+            # With a shift the values are a copy. Changed, they are no longer the system's own.
+            stiffen(values, self._model.pattern(), system.scaling.normalised, system.scaling.x)
+            self._source = None
         if not self._model.omits_sums:
             return self._factor(values)
         places, diagonal = self._model.pattern().diagonal, system.diagonal()

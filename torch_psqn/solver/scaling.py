@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .normalised import evened
+from .normalised import evened, normalised_vectors
 from .protocols import Curvature
 
 # A variable is flat if its own curvature would send it this many times its size.
@@ -36,7 +36,11 @@ class Scaling:
         """The D of the damping term."""
         diagonal, is_flat = self._diagonal
         floor = torch.where(is_flat, diagonal / _FLAT_DAMPING, diagonal)
-        return evened(_positive(floor.nan_to_num_(0, 0)), self._model, self.x)
+        return evened(_positive(floor.nan_to_num_(0, 0)), self.normalised)
+
+    @cached_property
+    def normalised(self) -> list[Tensor]:
+        return normalised_vectors(self._model, self.x)
 
     @cached_property
     def _diagonal(self) -> tuple[Tensor, Tensor]:
