@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..elements.split_loss import SplitLoss
 from ..elements.whole import Evaluated
+from ..operators.misfits import Misfits
 from ..operators.model import Model
 from ..operators.selection import UNSTRUCTURED, ModelOptions
 from ..operators.small_parts import SmallParts, small_parts
@@ -132,6 +133,13 @@ class ClosureObjective:
             return None
         find = partial(small_parts, model.loss, stand_ins, largest, budget)
         return model.loss.remember((small_parts, stand_ins, largest, budget), find)
+
+    def misfits(self) -> Misfits | None:
+        loss = self.tracker.loss
+        is_plain = not (self.tracker.is_local or loss.whole or loss.has_long_sums)
+        if not (is_plain and all(elements.is_symbolic for elements in loss.groups)):
+            return None
+        return loss.remember(Misfits, partial(Misfits, loss))
 
     def names_of(self, positions: Sequence[int]) -> str:
         return self._closure.variables.names_of(positions)

@@ -87,6 +87,9 @@ class SharedObjective(ClosureObjective):
     def exact_model(self) -> Curvature | None:
         return self._shared.exact_twin() if isinstance(self._shared, SharedModel) else None
 
+    def misfits(self) -> None:
+        return None
+
     def hessian_product(self, v: Tensor) -> Tensor | None:
         if not isinstance(self._shared, SharedModel):
             return None

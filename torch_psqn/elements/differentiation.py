@@ -11,6 +11,7 @@ from ..structure.split.decompositions import Pinned, with_literals
 from ..structure.split.least_squares import find_products
 from .arithmetic import Arithmetic, Edge
 from .limits import Gates, gated
+from .outer_functions import outer_functions
 from .recipe import Recipe
 from .spectral import without_decompositions
 from .tapes import Encoding
@@ -122,6 +123,12 @@ class Derivatives:
                 held, other = (weights[i], j) if rank[i] >= rank[j] else (weights[j], i)
                 held[other] = plus(held[other], weight) if other in held else weight
 
+        # A function of one row, such as a polynomial in Horner's form, is made convex as a whole.
+        outer = [found for found in outer_functions(self) if len(found.rows) > 1] if convex else []
+        taken = {row for found in outer for row in found.rows}
+        for inner, _, curvature in outer:
+            if curvature != program.zero:
+                add(inner, inner, program.of("abs", curvature))
         for row in reversed(self.rows):
             if row in self.slot_of:
                 continue
@@ -137,7 +144,8 @@ class Derivatives:
                 for other, times_other in edges[:first]:
                     share = times_other(half)
                     add(arg, other, share if arg != other else program.mul(two, share))
-            for i, j, curvature in program.curvatures(row) if row in self.adjoints else ():
+            is_curved = row in self.adjoints and row not in taken
+            for i, j, curvature in program.curvatures(row) if is_curved else ():
                 weight = program.mul(self.adjoints[row], curvature)
                 if not convex:
                     add(i, j, weight)

@@ -11,6 +11,8 @@ from ..structure.graph.positions import Array
 
 # So many elements of a mesh show that it is large, at a small part of the cost of looking at all.
 _GLANCE = 256
+# For each variable of a curve. An edge of a pose graph, or a cell of a mesh, has fewer terms.
+_POINTS = 2.5
 
 
 class Components(NamedTuple):
@@ -35,8 +37,7 @@ def components_of(indices: list[Array], n: int) -> Components:
     """Each index is [slots, elements], with `n` at unused slots."""
     links = [np.zeros((2, 0), np.int32)]
     for index in indices:
-        # The points of one fit repeat its variables.
-        index = index[:, np.r_[True, (index[:, 1:] != index[:, :-1]).any(0)]]
+        index = index[:, _starts_run(index)]
         is_used = index < n
         links.append(
             np.stack(
@@ -47,3 +48,19 @@ def components_of(indices: list[Array], n: int) -> Components:
     graph = sp.coo_array((np.ones(ends.shape[1], bool), tuple(ends)), shape=(n, n))
     part = connected_components(graph, directed=False)[1]
     return Components(part, np.bincount(part))
+
+
+def is_fit(loss: SplitLoss) -> bool:
+    """Whether most terms are points of curves, many of which have the very same few variables."""
+    points = others = 0
+    for group in (elements.group for elements in loss.groups):
+        terms = len(group.formula.outputs)
+        in_a_run = terms / _starts_run(group.index[:, :_GLANCE]).mean()
+        is_curve = group.n_slots > 1 and in_a_run >= _POINTS * group.n_slots
+        points += is_curve * terms * group.n_elements
+        others += (not is_curve) * terms * group.n_elements
+    return bool(points > others)
+
+
+def _starts_run(index: Array) -> Array:
+    return np.r_[True, (index[:, 1:] != index[:, :-1]).any(0)]

@@ -29,8 +29,13 @@ INITIAL_MATRICES = ("scaled", "identity", "exact")
 
 # Rows of a formula times its variables: about the length of its Hessian's program.
 _LONGEST_HESSIAN = 60_000
+# A mesh repays a longer one, a few seconds' work: learnt matrices take hundreds of iterations, and
+# far more where their terms nearly cancel those of another group.
+_LONGEST_MESH_HESSIAN, _MESH_ELEMENTS, _WIDEST_MESH = 1_500_000, 8, 128
 _WIDEST_GAUSS_NEWTON = 128
 _WIDEST_DENSE = 64
+# Limited-memory elements that share each variable so many times cost more than they know.
+_MOST_OVERLAP = 32
 _WIDEST_DENSE_WHOLE = 200
 
 
@@ -93,6 +98,10 @@ def _automatic(loss: SplitLoss, options: ModelOptions) -> Plan:
             return Plan([], None, UNSTRUCTURED["lbfgs-tr"])
         whole = NAMED["pbfgs"] if not loss.groups else EXACT
     plan = Plan([_best(elements) for elements in loss.groups], whole)
+    pairs = zip(loss.groups, plan.groups, strict=True)
+    wide = sum(elements.index.numel() for elements, choice in pairs if choice == NAMED["plse"])
+    if wide > _MOST_OVERLAP * loss.n_variables:
+        return Plan([], None, UNSTRUCTURED["lbfgs-tr"])
     while _plan_bytes(loss, plan, options) > options.memory_budget:
         cheaper = NAMED["plse"]
         savings = [
@@ -107,7 +116,10 @@ def _automatic(loss: SplitLoss, options: ModelOptions) -> Plan:
 
 
 def has_cheap_hessian(elements: Elements) -> bool:
-    return len(elements.group.formula.rows) * elements.group.n_slots <= _LONGEST_HESSIAN
+    group = elements.group
+    is_mesh = group.n_elements >= _MESH_ELEMENTS and group.n_slots <= _WIDEST_MESH
+    longest = _LONGEST_MESH_HESSIAN if is_mesh else _LONGEST_HESSIAN
+    return len(group.formula.rows) * group.n_slots <= longest
 
 
 def _best(elements: Elements) -> Choice:

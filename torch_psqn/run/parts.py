@@ -7,6 +7,7 @@ from ..closure.objective import ClosureObjective
 from ..distributed.shared_model import SharedModel
 from ..distributed.shared_objective import SharedObjective
 from ..distributed.shared_preconditioning import SharedPreconditioning
+from ..operators.components import is_fit
 from ..options import Options
 from ..solver.bending import Bending
 from ..solver.bounds import Box
@@ -14,8 +15,9 @@ from ..solver.damping import Damping
 from ..solver.dense.minimiser import DenseMinimiser
 from ..solver.dense.one_part import OnePart
 from ..solver.dense.parts import Parts
+from ..solver.element_damping import ElementDamping
 from ..solver.preconditioning import Preconditioning
-from ..solver.protocols import Curvature, Minimiser, Objective, Point
+from ..solver.protocols import Curvature, Minimiser, Point
 from ..solver.radius import PaperRadius, Radius
 from ..solver.stopping import Stopping
 from ..solver.strategy import Region, Strategy
@@ -25,8 +27,9 @@ from ..solver.trust_region import TrustRegion
 
 # Up to this many variables, an eigendecomposition costs less than a sparse iteration's overhead.
 _LARGEST_PART = 50
-# A first step is about Newton's own, and a line search cuts it back.
-_FIRST_DAMPING = 1e-8
+# A first step is about Newton's own, and a line search cuts it back. Exact Hessians get more, as
+# they may be all but singular by chance.
+_FIRST_DAMPING, _FIRST_DAMPING_OF_ENERGY = 1e-8, 1e-5
 
 
 def solver_for(
@@ -64,7 +67,7 @@ def _small_parts(
 
 
 class _Recipe(NamedTuple):
-    objective: Objective
+    objective: ClosureObjective
     options: Options
 
     def linear_solver(self, model: Curvature) -> LinearSolver:
@@ -81,7 +84,8 @@ class _Recipe(NamedTuple):
 
     def strategy(self, model: Curvature, linear: LinearSolver, stopping: Stopping) -> Strategy:
         as_in_paper = self.options.initial == "identity"
-        region: Region = Damping(_FIRST_DAMPING)
+        first = _FIRST_DAMPING_OF_ENERGY if model.starts_exact else _FIRST_DAMPING
+        region: Region = self._damping(first)
         if is_ball := linear.name in ("none", "inverse"):
             norm = stopping.first_norm
             # A fitted length costs further values, which are cheap only in a partitioned loss.
@@ -95,4 +99,14 @@ class _Recipe(NamedTuple):
             may_bend=not (is_ball or model.is_learnt),
             may_stretch=model.is_invertible and not as_in_paper,
             reach=stopping.first_reach,
+            first_damping=first,
         )
+
+    def _damping(self, first: float) -> Damping:
+        """On meshes and graphs one region mostly does as well, and costs less."""
+        objective, region = self.objective, self.options.region
+        if region == "element":
+            return ElementDamping(first)
+        if region == "single" or self.options.is_quasi_newton or objective.misfits() is None:
+            return Damping(first)
+        return ElementDamping(first, is_dormant=not is_fit(objective.tracker.loss))

@@ -15,13 +15,14 @@ from .scaling import Scaling
 from .stopping import ROUGH, excusable_share
 from .subproblem import LinearSolver, Step, solve_subproblem
 from .system import System
-from .truncated_cg import truncated_cg
+from .truncated_cg import Operator, truncated_cg
 from .vectors import is_finite, probe_like
 
 # Of the diagonal. Under the least, round-off in a null space would make up the step.
 _LEAST_SHIFT, _SHIFT_GROWTH, _SHIFTS = 1e-12, 1e3, 8
 # The gradient of a soft direction is about that of the stiff ones at a claim, so this shows it.
 _TOLERANCE = 1e-3
+_STEEP = 0.5
 _SEARCH_ITERATIONS = 60
 _SCALES, _SCALE = 20, 4.0
 
@@ -49,7 +50,7 @@ class Certificate:
     ) -> None:
         self._objective, self._box, self._point = objective, box, point
         self._model, self._linear, self._scaling = model, linear, scaling
-        self._iterations = 0
+        self._iterations, self._shift, self._is_definite = 0, 0.0, False
 
     def check(self, claim: Claim, noise: float, evaluations: float) -> Finding:
         system, step, downhill = self._newton_step()
@@ -68,7 +69,9 @@ class Certificate:
 
     def _verdict(self, claim: Claim, promise: float) -> Stop:
         share = excusable_share(self._objective.eps)
-        allowed = max(claim.limit, claim.noise, share * size_of(self._point))
+        # Round-off excuses a promise at a minimum. Where the loss curves down steeply it is none.
+        excuse = max(claim.limit, claim.noise) if self._shift < _STEEP else 0.0
+        allowed = max(excuse, share * size_of(self._point))
         if claim.status != "converged" or promise <= allowed:
             return Stop(claim.status, claim.message)
         facts = f"No step decreases the loss, though its model promises {promise:.3g}."
@@ -78,7 +81,6 @@ class Certificate:
         """With the least shift that makes the Hessian definite."""
         point, box, downhill = self._point, self._box, None
         held = None if box is None else box.is_held(point.x, -point.gradient)
-        self._is_definite = False
         for attempt in range(_SHIFTS):
             system = self._shifted(attempt, held)
             is_definite = self._linear.is_definite(system)
@@ -90,11 +92,16 @@ class Certificate:
             if step.first.ending != "indefinite":
                 self._is_definite = attempt == 0 and bool(is_definite)
                 break
+        self._shift = self._share(attempt)
         return system, step, downhill
 
+    def _share(self, attempt: int) -> float:
+        return max(_LEAST_SHIFT, self._objective.eps) * _SHIFT_GROWTH**attempt
+
     def _shifted(self, attempt: int, held: Tensor | None) -> System:
-        shift = max(_LEAST_SHIFT, self._objective.eps) * _SHIFT_GROWTH**attempt
-        return System(self._model, self._scaling, shift * self._scaling.curvatures, held)
+        return System(
+            self._model, self._scaling, self._share(attempt) * self._scaling.curvatures, held
+        )
 
     def _negative_curvature(self, definite: System) -> tuple[Tensor, float] | None:
         """CG on a random right side meets any (Royer, O'Neill and Wright, 2020), given time."""
@@ -109,22 +116,25 @@ class Certificate:
         # A closure that masks a variable's gradient means to keep it still.
         is_still = self._model.product(system.on_free(probe / roots)) == 0
         side = system.on_free(probe * roots).masked_fill(is_still, 0)
-        solution = self._linear.solve(system, side, math.inf, _TOLERANCE)
-        self._iterations += solution.iterations
-        if solution.ending == "indefinite" and solution.downhill is None:
-            # A factorisation failed. One of a definite matrix nearby brings the direction out.
+        is_definite, most = self._linear.is_definite(system), _SEARCH_ITERATIONS
+        if is_definite:
+            return None
+        precondition: Operator = system.diagonal().reciprocal().mul
+        if is_definite is None:
+            most += self._iterations
+        else:  # The factor of a definite matrix nearby brings the direction out.
             for attempt in range(1, _SHIFTS):
-                near = self._shifted(attempt, held)
-                if self._linear.solve(near, side, math.inf, 0.5).ending != "indefinite":
+                if self._linear.is_definite(near := self._shifted(attempt, held)):
                     break
-            solution = truncated_cg(
-                system.product,
-                side,
-                tolerance=_TOLERANCE,
-                precondition=lambda r: -self._linear.solve_again(near, r),
-                has_patience=lambda progress: progress.iterations < _SEARCH_ITERATIONS,
-            )
-            self._iterations += solution.iterations
+            precondition = lambda r: -self._linear.solve_again(near, r)  # noqa: E731
+        solution = truncated_cg(
+            system.product,
+            side,
+            tolerance=_TOLERANCE,
+            precondition=precondition,
+            has_patience=lambda progress: progress.iterations < most,
+        )
+        self._iterations += solution.iterations
         return solution.downhill
 
     def _descend(

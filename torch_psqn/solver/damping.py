@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .line_search import Trial
+from .protocols import Objective, Point
 from .subproblem import Step
 from .system import System
 
@@ -23,7 +24,7 @@ class Damping:
     shrink: float | None = None
     radius: float = math.inf
 
-    def restrict(self, system: System) -> System:
+    def restrict(self, system: System, objective: Objective) -> System:
         return system._replace(shift=self.damping * system.scaling.weights)
 
     def tolerance(self, grad_norm: float) -> float:
@@ -43,6 +44,17 @@ class Damping:
             if 0 < size < math.inf and -math.inf < curvature <= 0:
                 needed = 2 * (self.damping - curvature / size)
         return min(needed, _LIMITS[1])
+
+    def review(
+        self,
+        objective: Objective,
+        start: Point,
+        step: Step,
+        system: System,
+        trial: Trial,
+        exact: bool,
+    ) -> Trial:
+        return trial
 
     def update(self, step: Step, trial: Trial) -> None:
         # Adding this much would halve the step, so the damping can jump to where it matters.

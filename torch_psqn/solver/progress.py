@@ -12,6 +12,7 @@ from .stopping import ROUGH, TOO_FINE, Stopping, loss_tolerance
 from .subproblem import Step
 
 _WINDOW = 12
+_WELL_PREDICTED = 0.05
 
 
 class Claim(NamedTuple):
@@ -110,10 +111,11 @@ class Progress:
     def _no_progress(self, outcome: Outcome, start: Stopping, limits: Tolerances) -> Claim | None:
         norm, size = outcome.grad_norm, size_of(outcome.point)
         self.gained += outcome.trial.decrease
-        self.idle += 1
-        # The noise is a worst case, so a value that keeps falling counts too.
+        # Slopes that bear out a prediction show progress where the values cannot.
+        is_real = outcome.trial.decrease > self.limit(outcome.point, start.eps) + outcome.resolution
+        self.idle += not (is_real and abs(1 - outcome.trial.ratio) < _WELL_PREDICTED)
         is_lower = outcome.point.value < self.lowest_value - start.eps * size
-        if self.gained > outcome.noise or is_lower or norm < 0.9 * self.lowest_norm:
+        if is_lower or norm < 0.9 * self.lowest_norm:
             self.gained, self.idle, self.lowest_norm = 0.0, 0, min(norm, self.lowest_norm)
             self.lowest_value = min(outcome.point.value, self.lowest_value)
         if self.idle < (40 if outcome.is_learnt else 5):
@@ -134,7 +136,8 @@ class Progress:
 
 def _vanished(outcome: Outcome, start: Stopping) -> Claim | None:
     """Relative tests never hold on the way to a minimum of 0 at 0, or to exp(-∞)."""
-    limit, magnitude = start.eps**2 * min(start.first_magnitude, 1), outcome.point.magnitude
+    # A little over ε², where a singular Hessian runs out of digits.
+    limit, magnitude = start.eps**1.75 * min(start.first_magnitude, 1), outcome.point.magnitude
     if not (magnitude <= limit and outcome.grad_norm < start.eps * start.first_norm):
         return None
     facts = f"The loss's terms fell from {start.first_magnitude:.3g} to {magnitude:.3g}"

@@ -125,6 +125,23 @@ class Curvature(Protocol):
         """Use exact Hessians in place of Gauss-Newton or convexified matrices, or go back."""
 
 
+class Misfits(Protocol):
+    """How the elements fared over a step, by variable."""
+
+    @property
+    def count(self) -> int:
+        """Of the parts that share no variable."""
+
+    def caution(self, x: Tensor) -> Tensor:
+        """Its elements' loss, over the squared length in which they stay linear."""
+
+    def shares(self, x: Tensor, step: Tensor, exact: bool) -> tuple[Tensor, Tensor]:
+        """How much higher its elements end than predicted, and their sᵀBs/2."""
+
+    def is_worse(self, x: Tensor, end: Tensor, noise: float) -> Tensor:
+        """Whether its part ends higher than it began."""
+
+
 class Objective(Protocol):
     """Points are never changed in place."""
 
@@ -148,6 +165,9 @@ class Objective(Protocol):
 
     def hessian_product(self, v: Tensor) -> Tensor | None:
         """At the accepted point. None if only differences of gradients can give it."""
+
+    def misfits(self) -> Misfits | None:
+        """None unless all of the loss is in elements that can be judged alone."""
 
     def count_point(self) -> None:
         """Note a value and a gradient that were computed elsewhere."""

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .line_search import Trial
+from .protocols import Objective, Point
 from .subproblem import Step
 from .system import System
 
@@ -22,7 +23,7 @@ class Radius:
     shrink: float | None
     damping: float = 0.0
 
-    def restrict(self, system: System) -> System:
+    def restrict(self, system: System, objective: Objective) -> System:
         return system
 
     def tolerance(self, grad_norm: float) -> float:
@@ -33,6 +34,17 @@ class Radius:
 
     def needed_for(self, step: Step, system: System) -> None:
         """Negative curvature just leads to the boundary."""
+
+    def review(
+        self,
+        objective: Objective,
+        start: Point,
+        step: Step,
+        system: System,
+        trial: Trial,
+        exact: bool,
+    ) -> Trial:
+        return trial
 
     def update(self, step: Step, trial: Trial) -> None:
         if trial.point is None:

@@ -10,16 +10,16 @@ from .protocols import Curvature
 
 # A variable is flat if its own curvature would send it this many times its size.
 _FLAT_REACH = 1e3
-# The damping at which a flat variable moves by its own size.
-_FLAT_DAMPING = 1e-5
 
 
 class Scaling:
     """`gradient` is the projected one. `reach` is the size of the largest variable at the start."""
 
-    def __init__(self, model: Curvature, x: Tensor, gradient: Tensor, reach: float) -> None:
+    def __init__(
+        self, model: Curvature, x: Tensor, gradient: Tensor, reach: float, first_damping: float
+    ) -> None:
         self._model, self.x, self.gradient = model, x, gradient
-        self._reach = reach
+        self._reach, self._first_damping = reach, first_damping
 
     @cached_property
     def own_curvatures(self) -> Tensor:
@@ -35,7 +35,8 @@ class Scaling:
     def weights(self) -> Tensor:
         """The D of the damping term."""
         diagonal, is_flat = self._diagonal
-        floor = torch.where(is_flat, diagonal / _FLAT_DAMPING, diagonal)
+        # At first, a flat variable moves by its own size.
+        floor = torch.where(is_flat, diagonal / self._first_damping, diagonal)
         return evened(_positive(floor.nan_to_num_(0, 0)), self.normalised)
 
     @cached_property

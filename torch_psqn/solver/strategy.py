@@ -9,7 +9,7 @@ from torch import Tensor
 from .bending import Bending
 from .bounds import Box
 from .line_search import LineSearch, Trial
-from .protocols import Curvature, Point
+from .protocols import Curvature, Objective, Point
 from .scaling import Scaling
 from .subproblem import LinearSolver, Step, solve_subproblem
 from .switching import Switching
@@ -27,7 +27,7 @@ class Region(Protocol):
     radius: float
     shrink: float | None  # The factor of a backtrack; None fits it.
 
-    def restrict(self, system: System) -> System: ...
+    def restrict(self, system: System, objective: Objective) -> System: ...
 
     def tolerance(self, grad_norm: float) -> float: ...
 
@@ -36,6 +36,17 @@ class Region(Protocol):
 
     def needed_for(self, step: Step, system: System) -> float | None:
         """The damping with which to solve again, or None if the step will do."""
+
+    def review(
+        self,
+        objective: Objective,
+        start: Point,
+        step: Step,
+        system: System,
+        trial: Trial,
+        exact: bool,
+    ) -> Trial:
+        """Look at the outcome in detail, and take back whatever part of it did harm."""
 
     def update(self, step: Step, trial: Trial) -> None: ...
 
@@ -48,6 +59,7 @@ class Strategy:
     may_bend: bool
     may_stretch: bool
     reach: float
+    first_damping: float
 
     @property
     def parts(self) -> dict[str, Any]:
@@ -59,7 +71,13 @@ class Strategy:
         return type(fresh.region) is type(self.region)
 
     def step(
-        self, model: Curvature, linear: LinearSolver, point: Point, slopes: Tensor, box: Box | None
+        self,
+        objective: Objective,
+        model: Curvature,
+        linear: LinearSolver,
+        point: Point,
+        slopes: Tensor,
+        box: Box | None,
     ) -> tuple[Step, System]:
         """An indefinite system is tried again, with a convex model or more damping."""
         region, switching, iterations = self.region, self.switching, 0
@@ -68,7 +86,7 @@ class Strategy:
             switching.is_exact &= model.can_switch
             model.prefer_exact(switching.is_exact)
             scaling = self.scaling(model, point, slopes)
-            system = region.restrict(System(model, scaling))
+            system = region.restrict(System(model, scaling), objective)
             step = solve_subproblem(point, system, box, linear, *limits)
             iterations += step.cg_iterations
             if (needed := region.needed_for(step, system)) is None:
@@ -78,15 +96,26 @@ class Strategy:
         return step._replace(cg_iterations=iterations), system
 
     def scaling(self, model: Curvature, point: Point, slopes: Tensor) -> Scaling:
-        return Scaling(model, point.x, slopes, self.reach)
+        return Scaling(model, point.x, slopes, self.reach, self.first_damping)
 
     def doubt(self) -> None:
         """A certificate found what the steps had missed."""
         self.switching.is_exact = True
 
-    def search(self, search: LineSearch, *about: Any) -> Trial:
-        bend = partial(self.bending.bend, *about) if self.may_bend else lambda: None
-        return search.run(self.region.shrink, bend, self.may_stretch)
+    def search(
+        self,
+        search: LineSearch,
+        objective: Objective,
+        linear: LinearSolver,
+        start: Point,
+        step: Step,
+        system: System,
+    ) -> Trial:
+        bend = partial(self.bending.bend, objective, linear, start, step, system)
+        trial = search.run(
+            self.region.shrink, bend if self.may_bend else lambda: None, self.may_stretch
+        )
+        return self.region.review(objective, start, step, system, trial, self.switching.is_exact)
 
     def learn(self, model: Curvature, start: Point, step: Step, trial: Trial) -> None:
         if trial.is_bent:

@@ -25,7 +25,8 @@ class Switching:
 
     def retreats_from(self, needed_damping: float) -> bool:
         """The model proved indefinite. Return whether the stand-in takes over."""
-        allowed = max(3 * self.stand_in_damping, _MOST_DAMPING if self.favours_exact else 0)
+        most = _MOST_DAMPING * max(self.patience, 1) ** 2  # The stand-in keeps disappointing.
+        allowed = max(3 * self.stand_in_damping, most if self.favours_exact else 0)
         if self.is_exact and needed_damping > allowed:
             self._retreat()
             return True

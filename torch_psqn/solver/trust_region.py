@@ -52,7 +52,9 @@ class TrustRegion:
             return self._certify(self._claim, evaluations)
         objective, start = self._objective, self.point
         strategy, round_off = self._strategy, self._round_off
-        step, system = strategy.step(model, self._linear, start, self._projected, self.box)
+        step, system = strategy.step(
+            objective, model, self._linear, start, self._projected, self.box
+        )
         round_off.measure(system.scaling, model.is_learnt)
         noise = round_off.noise(start)
         search = LineSearch(objective, self.box, start, step, noise, evaluations)

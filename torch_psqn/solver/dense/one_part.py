@@ -35,7 +35,8 @@ class OnePart:
         columns = widened(torch.stack(products))
         # A closure that masks a variable's gradient means to keep it still.
         columns = columns * columns.any(0)[:, None]
-        return _table(point, columns / 2, self._bends(point, basis, columns) if is_first else None)
+        may_probe = is_first and (self.hessian_cost or not self._objective.may_change)
+        return _table(point, columns / 2, self._bends(point, basis, columns) if may_probe else None)
 
     def _bends(self, point: Point, basis: Tensor, hessian: Tensor) -> Tensor:
         """The inverse square of the length over which each variable's own parabola holds.
