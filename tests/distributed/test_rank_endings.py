@@ -26,6 +26,6 @@ def test_a_nan_slope_does_not_hold_a_variable_at_its_bound():
 
 
 def test_the_op_behind_a_nan_is_named_with_its_rank():
-    assert found("nan")["status"] == "non_finite"
-    assert "on rank 1" in found("nan")["message"]
-    assert "sqrt" in found("nan")["message"]
+    for outcome in notes_of(ending_scenarios)["nan", 2]:
+        assert outcome["status"] == "non_finite"
+        assert "on rank 1, `sqrt`" in outcome["message"]
