@@ -45,7 +45,7 @@ from .requests import (
     input_request,
     keeping_gaps,
 )
-from .sizes import MAX_SHARED_SLOTS, WIDEST_WINDOW, Sizes, check_shared
+from .sizes import WIDEST_WINDOW, Sizes
 
 # A longer affine sum is cheaper as an internal variable than as a variable per addend.
 _SHORT_AFFINE_SUM = 16
@@ -92,7 +92,7 @@ class Expander:
         goal, request = self._keyed((node, positions))
         plans: dict[tuple[int, Hashable], tuple[list[tuple[int, Hashable]], _Plan]] = {}
         pending = [(goal, request)]
-        shared, shared_before = self.sizes.shared_rows, {goal: len(self.sizes.shared_rows)}
+        sizes, before = self.sizes, {goal: self.sizes.counts()}
         try:
             while pending:
                 key, request = pending[-1]
@@ -102,7 +102,7 @@ class Expander:
                     keys, plan = plans[key]
                     answer = plan.finish([answers[needed] for needed in keys])
                     if len(plans) > _SMALL_TERM or len(pending) == 1:
-                        self.sizes.check(answer.row, request[0])
+                        sizes.check(answer.row, request[0])
                     answers[key] = answer
                     pending.pop()
                 elif key in self._failures:
@@ -111,9 +111,10 @@ class Expander:
                     answers[key] = outcome
                     pending.pop()
                     # A network shows within its first few units: spare writing out the rest.
-                    if len(shared) - shared_before[goal] > MAX_SHARED_SLOTS:
+                    if sizes.excess_since(before[goal]):
                         for key, (user, _) in reversed(pending):
-                            check_shared(len(shared) - shared_before.get(key, len(shared)), user)
+                            if key in before and (excess := sizes.excess_since(before[key])):
+                                raise UnsplittableError(excess, user)
                 elif len(plans) >= MAX_REQUESTS:
                     reason = f"needs over {MAX_REQUESTS} operations per element"
                     raise UnsplittableError(reason, node)
@@ -121,7 +122,7 @@ class Expander:
                     check_deadline()
                     needs = list(map(self._keyed, outcome.needs))
                     plans[key] = [needed for needed, _ in needs], outcome
-                    shared_before[key] = len(shared)
+                    before[key] = sizes.counts()
                     pending += needs[::-1]
         except UnsplittableError as error:
             # Else each later step of a long recurrence would walk all the way back to the cause.

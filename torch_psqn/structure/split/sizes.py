@@ -44,14 +44,20 @@ class Sizes:
             supports.append(support)
         return supports[row]
 
+    def counts(self) -> tuple[int, int]:
+        return len(self._slots), len(self.shared_rows)
+
+    def excess_since(self, counts: tuple[int, int]) -> str | None:
+        """Why a term that reads all the slots made since those `counts` is too large, if it is."""
+        return _excess(len(self._slots) - counts[0], len(self.shared_rows) - counts[1])
+
     def check(self, row: int, node: Node) -> None:
         support = self.support(row)
         if self._depths[row] > MAX_DEPTH:
             raise UnsplittableError(f"ends a chain of over {MAX_DEPTH} operations", node)
-        if len(support) > MAX_SLOTS:
-            raise UnsplittableError(f"makes an element of over {MAX_SLOTS} variables", node)
-        if len(support) > MAX_SHARED_SLOTS:
-            check_shared(len(support & self.shared_rows), node)
+        n_shared = len(support & self.shared_rows) if len(support) > MAX_SHARED_SLOTS else 0
+        if excess := _excess(len(support), n_shared):
+            raise UnsplittableError(excess, node)
         if len(support) >= self._next_look:  # Each look reads every slot, so they grow rarer.
             self._next_look = 2 * len(support)
             self._check_window(support, WIDEST_SQUARED_WINDOW, node)
@@ -81,9 +87,12 @@ class Sizes:
                 raise _too_wide(widest, node)
 
 
-def check_shared(n_shared: int, node: Node) -> None:
+def _excess(n_slots: int, n_shared: int) -> str | None:
+    if n_slots > MAX_SLOTS:
+        return f"makes an element of over {MAX_SLOTS} variables"
     if n_shared > MAX_SHARED_SLOTS:
-        raise UnsplittableError(f"has terms that all share over {MAX_SHARED_SLOTS} variables", node)
+        return f"has terms that all share over {MAX_SHARED_SLOTS} variables"
+    return None
 
 
 def _too_wide(widest: int, node: Node) -> UnsplittableError:
