@@ -65,17 +65,14 @@ def count_calls():
     counter, log = PartitionCounter(), logging.getLogger("torch_psqn")
     log.addHandler(counter)
     log.setLevel(logging.INFO)
-    print(
-        "| The closure | Partitions | Iterations | Closure calls | Most calls beyond iterations |"
-    )
-    print("|---|---|---|---|---|")
+    print("| The closure | Partitions | Iterations | Closure calls |\n|---|---|---|---|")
     worst = 0
     for style in ("returns the loss", "calls backward", "logs the loss", "logs a part of the loss"):
         counter.count, loop = 0, Loop(style, max_iter=100)
         loop.step()
         iterations, calls = zip(*(loop.step() for _ in range(20)), strict=True)
         beyond = max(c - i for c, i in zip(calls, iterations, strict=True))
-        print(f"| {style} | {counter.count} | {sum(iterations)} | {sum(calls)} | {beyond} |")
+        print(f"| {style} | {counter.count} | {sum(iterations)} | {sum(calls)} |")
         worst = max(worst, beyond)
     log.setLevel(logging.NOTSET)
     return worst <= SPARE_CALLS
