@@ -39,7 +39,7 @@ def in_widest(loss: SplitLoss) -> SplitLoss:
 
 def upper_triangle(matrix: Any) -> tuple[Pattern, Tensor]:
     """Of a symmetric matrix of SciPy or NumPy, on the host."""
-    upper, diagonal = sp.triu(matrix, format="coo"), np.arange(matrix.shape[0])
+    upper, diagonal = sp.triu(sp.coo_array(matrix)), np.arange(matrix.shape[0])
     places = np.r_[upper.row, diagonal], np.r_[upper.col, diagonal]
     rows = sp.coo_array((np.r_[upper.data, 0.0 * diagonal], places), upper.shape).tocsr()
     indices = (torch.from_numpy(part.astype(np.int32)) for part in (rows.indptr, rows.indices))
