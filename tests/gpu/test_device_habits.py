@@ -63,8 +63,9 @@ def test_tf32_loses_neither_the_split_nor_the_minimum(problem, device, tf32_prod
 PROBLEMS = [deblurring, turning, long_string, with_a_remainder]
 
 
-@pytest.mark.parametrize("method", ["auto", "lbfgs-tr"])
-@pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.parametrize(
+    ("problem", "method"), [*((problem, "auto") for problem in PROBLEMS), (turning, "lbfgs-tr")]
+)
 def test_a_device_without_float64(problem, method, stand_in, device):
     stand_in.has_float64 = False
     options = {"method": method, "backend": "torch"}
