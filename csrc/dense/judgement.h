@@ -81,8 +81,10 @@ inline void judge(const Part& part, const Plan& proposed, const double* end, Exp
   const Expansion here = part.here(shape);
   const bool is_correction = part.owed > 0;
   Plan plan = proposed;
-  if (is_correction)
-    plan.predicted = part.owed, plan.length = part.owed_length, plan.promise = part.promise;
+  if (is_correction) {
+    plan.predicted = part.owed, plan.length = part.owed_length;
+    plan.promise = part.promise, plan.lowest = 0;
+  }
   const Attempt step = measure(part, plan, end, trial, walls, rules);
   const bool is_tentative = step.ratio < kGood && step.ratio > kHopeless && !is_correction &&
                             plan.predicted > step.noise && part.rests == 0 && !rules.ends_window;

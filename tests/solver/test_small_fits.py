@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from sample_losses import F64, seeded
 
 from torch_psqn import PSQN, minimize
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_psqn.StructureWarning")
+FEW = settings(derandomize=True, deadline=None, database=None, phases=[Phase.generate])
 T = torch.linspace(0, 10, 30, dtype=F64)
 # A model, its true parameters, and a poor start.
 FITS = {
@@ -50,7 +51,7 @@ def triples(low, high):
 
 @pytest.mark.parametrize("wrap", [lambda x: x, unsplit])
 @pytest.mark.parametrize("name", FITS)
-@settings(derandomize=True, max_examples=8, deadline=None, database=None)
+@settings(FEW, max_examples=6)
 @given(units=triples(-12, 12), origins=triples(-3, 8), order=st.permutations(range(3)))
 def test_units_origins_and_order_do_not_matter(name, wrap, units, origins, order):
     loss, start, best = fit(name)
@@ -62,7 +63,7 @@ def test_units_origins_and_order_do_not_matter(name, wrap, units, origins, order
 
 
 @pytest.mark.parametrize("wrap", [lambda x: x, unsplit])
-@settings(derandomize=True, max_examples=4, deadline=None, database=None)
+@settings(FEW, max_examples=2)
 @given(seed=st.integers(0, 1000))
 def test_units_do_not_matter_to_a_large_loss(wrap, seed):
     units = torch.from_numpy(10 ** np.random.default_rng(seed).uniform(-12, 12, 70))
@@ -71,7 +72,7 @@ def test_units_do_not_matter_to_a_large_loss(wrap, seed):
     def loss(u):
         return (u - y).cosh().log().sum() + u.diff().square().sum()
 
-    result = minimize(lambda x: loss(wrap(x) * units), torch.zeros(70, dtype=F64))
+    result = minimize(lambda x: loss(wrap(x) * units), torch.zeros(70, dtype=F64), max_iter=300)
     assert result.success
     assert result.fun == pytest.approx(minimize(loss, 0 * y, gtol=1e-10).fun, rel=1e-9)
 

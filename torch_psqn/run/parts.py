@@ -98,6 +98,8 @@ class _Recipe(NamedTuple):
             Bending(),
             may_bend=not (is_ball or model.is_learnt),
             may_stretch=model.is_invertible and not as_in_paper,
+            may_leave_model=self.options.method == "auto",
+            is_partitioned=not model.is_invertible and bool(self.objective.own_model.loss.groups),
             reach=stopping.first_reach,
             first_damping=first,
         )

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
+
 from ..devices import widened
 from .line_search import Trial
 from .protocols import Point, Tolerances
@@ -12,6 +14,10 @@ from .stopping import ROUGH, TOO_FINE, Stopping, loss_tolerance
 from .subproblem import Step
 
 _WINDOW = 12
+_FIRST_DOUBT = 32
+_LARGE_GAIN = 1e-3
+# The largest slope over a typical one. Networks and meshes stay well below it.
+_WILD = 1e4
 _WELL_PREDICTED = 0.05
 
 
@@ -31,6 +37,7 @@ class Outcome(NamedTuple):
     trial: Trial
     scaling: Scaling
     is_free: bool  # The region did not hold the step back.
+    damping: float
     is_learnt: bool
     noise: float
     resolution: float
@@ -57,7 +64,9 @@ class Progress:
     """What the tests remember since the problem last changed."""
 
     total: float = 0.0  # All that was gained.
+    steps: int = 0
     small_steps: int = 0
+    held: int = 0
     gains: tuple[float, ...] = ()
     lowest_norm: float = math.inf
     lowest_value: float = math.inf
@@ -70,8 +79,24 @@ class Progress:
         return (
             (promise or _vanished(outcome, start) if limits.uses_default_test else None)
             or creep
+            or self._beyond_precision(outcome, start)
             or self._no_progress(outcome, start, limits)
         )
+
+    def doubt(self, outcome: Outcome, is_partitioned: bool) -> Claim | None:
+        """Now and then, ask whether one true step would beat many steps of a learnt model.
+
+        For a loss that is one element that is costly, so its slopes must first show wild units.
+        """
+        self.steps += 1
+        rounds = math.log(self.steps / _FIRST_DOUBT, 4)
+        if not (outcome.is_learnt and rounds >= 0 and rounds.is_integer()):
+            return None
+        slopes = outcome.point.gradient.abs()
+        logs = float(torch.where(slopes > 0, (slopes / slopes.max()).log(), 0).nan_to_num().sum())
+        is_wild = logs < -math.log(_WILD) * float((slopes > 0).sum())
+        limit = sum(self.gains[-_WINDOW:]) + 10 * outcome.noise
+        return Claim("running", "", limit, 0.0) if is_partitioned or is_wild else None
 
     def limit(self, point: Point, eps: float) -> float:
         """A constant inside the loss makes it large, but not what there was to gain."""
@@ -107,6 +132,18 @@ class Progress:
             return None
         facts = f"{facts}, at or below {limit:.3g}, and the gains are shrinking."
         return Claim("converged", facts, limit, noise)
+
+    def _beyond_precision(self, outcome: Outcome, start: Stopping) -> Claim | None:
+        """Damping below the round-off of the matrix holds back steps that gain much."""
+        is_held = 0 < outcome.damping < start.eps and outcome.step.damping > -outcome.step.slope / 2
+        self.held += is_held and outcome.trial.decrease > _LARGE_GAIN * self.total
+        if self.held < 2 * _WINDOW or start.eps < 1e-10:
+            return None
+        message = (
+            "The loss is too ill-conditioned for float32: its softest directions have less "
+            "curvature than the round-off of its stiffest. Use float64."
+        )
+        return Claim("stalled", message, math.inf, 0.0)
 
     def _no_progress(self, outcome: Outcome, start: Stopping, limits: Tolerances) -> Claim | None:
         norm, size = outcome.grad_norm, size_of(outcome.point)

@@ -19,10 +19,14 @@ def is_same_point(a: Point, b: Point, objective: Objective) -> bool:
     if a.value == b.value and torch.equal(a.gradient, b.gradient):
         return True
     spread = _SPREAD * objective.eps
-    if not abs(a.value - b.value) <= spread * a.magnitude:
+    change = abs(a.value - b.value)
+    if not change <= math.sqrt(objective.eps) * a.magnitude:
+        return False
+    curvatures = objective.model.diagonal().abs()
+    inside = math.sqrt(a.magnitude * float((curvatures * a.x).dot(a.x)))
+    if not change <= spread * (a.magnitude + inside):
         return False
     # At a minimum the terms of a slope cancel. For terms fᵢ ≥ 0 each is about √(fᵢ·fᵢ″).
-    curvatures = objective.model.diagonal().abs()
     terms = a.gradient.abs() + math.sqrt(a.magnitude) * curvatures.sqrt() + curvatures * a.x.abs()
     is_close = (a.gradient - b.gradient).abs() <= spread * terms
     return bool((is_close | (a.gradient == b.gradient)).all())  # At a bound it may be infinite.

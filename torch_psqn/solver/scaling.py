@@ -55,4 +55,5 @@ class Scaling:
 def _positive(entries: Tensor) -> Tensor:
     """Where there is no slope either, any value serves."""
     tiny = torch.finfo(entries.dtype).tiny ** 0.75
-    return torch.where(entries > tiny, entries, entries.max().clamp_min(tiny))
+    largest = entries.max()
+    return torch.where(entries > tiny, entries, torch.where(largest > tiny, largest, 1))

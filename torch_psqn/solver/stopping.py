@@ -78,7 +78,7 @@ class Stopping:
         if point.value >= 0:
             return None
         reach = float(point.x.abs().max())
-        deepest = (self.first_magnitude + self.first_norm * self.first_reach) / self.eps**2
+        deepest = max(self.first_magnitude + self.first_norm * self.first_reach, 1) / self.eps**2
         if reach < self.farthest and point.value > -deepest:
             return None
         return Stop(

@@ -58,6 +58,8 @@ class Strategy:
     bending: Bending
     may_bend: bool
     may_stretch: bool
+    may_leave_model: bool  # For the true Hessian, if a learnt one is slow.
+    is_partitioned: bool
     reach: float
     first_damping: float
 

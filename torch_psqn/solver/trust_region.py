@@ -62,9 +62,11 @@ class TrustRegion:
         is_free = strategy.region.leaves_free(step)
         self._take(trial)
         strategy.learn(model, start, step, trial)
-        facts = is_free, model.is_learnt, noise, round_off.resolution
+        facts = is_free, strategy.region.damping, model.is_learnt, noise, round_off.resolution
         outcome = Outcome(self.point, self.grad_norm, step, trial, system.scaling, *facts)
         self._claim = self._progress.after_step(outcome, self._stopping, self._tolerances)
+        if strategy.may_leave_model and self._claim is None:
+            self._claim = self._progress.doubt(outcome, strategy.is_partitioned)
         self.stop = self._test_point()
         if self.stop is None and self._tolerances.tolerance_change:
             self.stop = small_change(outcome.change(), self._tolerances)
@@ -89,7 +91,9 @@ class TrustRegion:
             self._was_misled |= model is not self._model
             self._strategy.doubt()
         self.stop = self._test_point()
-        if self.stop is None and found.stop is not None:
+        if claim.status == "running":
+            self._claim = None
+        elif self.stop is None and found.stop is not None:
             facts = self._start, curvatures, total, min(evaluations - 2, math.inf)
             self.stop = with_run_offs(found.stop, objective, self.box, self.point, *facts)
             self._claim = None

@@ -43,6 +43,7 @@ def judge(
         predicted=torch.where(is_correction, batch.owed, plan.predicted),
         length=torch.where(is_correction, batch.owed_length, plan.length),
         promise=torch.where(is_correction, batch.promise, plan.promise),
+        lowest=plan.lowest.masked_fill(is_correction, 0),
     )
     step = _attempt(here, Expansion.of(tried, end.shape[1]), batch.x, end, plan, box, rules)
     is_visible, is_ordinary = plan.predicted > step.noise, ~is_correction & (batch.rests == 0)

@@ -12,6 +12,8 @@ from ...devices import eigh
 _SECULAR_STEPS, _RADIUS_SLACK = 12, 1.1
 # Each round of measuring resolves eigenvalues down to `resolved` times the last round's.
 _ROUNDS = 2
+# Beyond this, removing a trace would spoil the vectors' orthogonality.
+_LARGEST_TRACE = 0.01
 
 
 class Spectrum(NamedTuple):
@@ -56,7 +58,12 @@ def sharpen(spectrum: Spectrum, product: Callable[[Tensor], Tensor], accuracy: f
         images = torch.zeros_like(vectors)
         for column in columns:
             images[:, :, column] = product(vectors[:, :, column] * blurred[:, column, None])
-        block = torch.where(blurred[:, None] & blurred[:, :, None], vectors.mT @ images, 0)
+        block = (vectors.mT @ images).nan_to_num_(0, 0, 0)
+        # A long step along a soft vector would magnify the trace of the stiff ones in it.
+        traces = (block / values[:, :, None]).masked_fill_(blurred[:, :, None], 0)
+        traces = traces.where(traces.abs() < _LARGEST_TRACE, 0)
+        vectors, block = vectors - vectors @ traces, block - block.mT @ traces
+        block = block.where(blurred[:, None] & blurred[:, :, None], 0)
         block = (block + block.mT).nan_to_num_(0, 0, 0) / 2
         # The others stand in at distinct places just above the block, and so keep their order.
         top = block.abs().sum((1, 2)).clamp_min_(torch.finfo(block.dtype).tiny ** 0.5)[:, None]
