@@ -32,6 +32,7 @@ class SmallParts:
     """The dense solver's `Parts`. Its `Expansion` says what the tables hold."""
 
     hessian_cost: int | None = None
+    gained = 0.0
 
     def __init__(self, loss: SplitLoss, index: Tensor, shares: list[_Share], layers: int) -> None:
         self._loss, self.index, self._shares = loss, index, shares

@@ -14,6 +14,13 @@ from .vectors import is_finite
 _SLACK, _LEAP, _TRIES = 100.0, 1e4, 5
 
 
+def without_constant(point: Point, gained: float, eps: float) -> Point:
+    """For sizing differences: a loss that is far larger than its gains is mostly a constant."""
+    return point._replace(
+        magnitude=min(point.magnitude, max(100 * gained, eps**0.5 * point.magnitude))
+    )
+
+
 def true_product(objective: Objective, box: Box | None, point: Point, v: Tensor) -> Tensor:
     """H·v at the accepted point."""
     product = objective.hessian_product(v)

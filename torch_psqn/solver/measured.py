@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..kernels.sparse import Pattern
 from .bounds import Box
-from .differences import true_product
+from .differences import true_product, without_constant
 from .protocols import Objective, Point
 from .vectors import probe_like
 
@@ -27,14 +27,15 @@ class Measured:
         self._point: Point | None = None
         self._diagonal: Tensor | None = None
 
-    def stand_at(self, point: Point, box: Box | None) -> None:
+    def stand_at(self, point: Point, box: Box | None, gained: float) -> None:
         if point is not self._point:
             self._diagonal = None
-        self._point, self._box = point, box
+        self._point, self._box, self._gained = point, box, gained
 
     def product(self, v: Tensor) -> Tensor:
         assert self._point is not None
-        return true_product(self._objective, self._box, self._point, v)
+        point = without_constant(self._point, self._gained, self._objective.eps)
+        return true_product(self._objective, self._box, point, v)
 
     def diagonal(self) -> Tensor:
         if self._diagonal is None:
@@ -48,17 +49,17 @@ class Measured:
         """
         assert self._point is not None
         x, limits = self._point.x, torch.finfo(self._point.x.dtype)
-        diagonal = torch.ones_like(x)
+        # Slopes scale with the units too. Differences would not even see the rows of small ones.
+        slopes, _ = _relative(self._point.gradient.abs().nan_to_num(0, 0))
+        is_wild = (slopes > _BAND**2) | ((slopes < _BAND**-2) & (slopes > 0))
+        diagonal = torch.where(is_wild, slopes.square(), 1).clamp(limits.tiny**0.5, limits.max**0.5)
         for sweep in range(_SWEEPS):
             units, rows = diagonal.rsqrt(), torch.zeros_like(x)
             for seed in range(_PROBES):
                 probe = units * probe_like(x, _PROBES * sweep + seed)
                 probe = probe if self._box is None else probe.masked_fill(self._box.is_fixed, 0)
                 rows = rows + (units * self.product(probe)).abs() / _PROBES
-            is_seen = rows > 0
-            logs = torch.where(is_seen, rows.log(), 0)
-            typical = math.exp(float(logs.sum()) / max(float(is_seen.sum()), 1))
-            rows = rows / typical
+            is_seen, (rows, typical) = rows > 0, _relative(rows)
             is_off = (rows > _BAND) | (rows < 1 / _BAND)
             change = torch.where(is_off, rows.clamp(1 / _LARGEST_CHANGE, _LARGEST_CHANGE), 1)
             diagonal = (diagonal * change * typical).clamp(limits.tiny**0.5, limits.max**0.5)
@@ -83,3 +84,10 @@ class Measured:
 
     def matrix(self) -> Tensor:
         raise TypeError("a measured Hessian has no matrix")
+
+
+def _relative(sizes: Tensor) -> tuple[Tensor, float]:
+    """Over the geometric mean of those that are not 0, and that mean."""
+    logs = torch.where(sizes > 0, sizes.log(), 0)
+    typical = math.exp(float(logs.sum()) / max(float((sizes > 0).sum()), 1))
+    return sizes / typical, typical

@@ -142,7 +142,7 @@ class TrustRegion:
         return self._true_model() if self._was_misled else self._objective.model
 
     def _true_model(self) -> Curvature:
-        self._measured.stand_at(self.point, self.box)
+        self._measured.stand_at(self.point, self.box, self._progress.total)
         return self._objective.exact_model() or self._measured
 
     def _stand_at(self, point: Point) -> None:

@@ -131,9 +131,12 @@ class DenseMinimiser:
     def _renew_hessians(self) -> None:
         """No part may end on estimated ones."""
         counters = self._counters
-        if not counters.is_estimated:
+        if self._parts.hessian_cost is None:
             return
         batch = Batch.of(self._table, self._width)
+        self._parts.gained = float(batch.gained)
+        if not counters.is_estimated:
+            return
         may_end = self._rules().ends_window or bool((batch.rests + batch.idle).any())
         if may_end or _RUNS_PER_MISS * (counters.misses + 1) >= (self._parts.hessian_cost or 0):
             self._table = batch.renewed(self._parts.expand(self.point, is_first=False))

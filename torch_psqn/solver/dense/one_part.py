@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...devices import widened
 from ..bounds import Box
-from ..differences import true_product
+from ..differences import true_product, without_constant
 from ..protocols import Objective, Point
 from ..vectors import is_finite
 from .parts import Expansion
@@ -26,12 +26,13 @@ class OnePart:
     def __init__(self, objective: Objective, point: Point, box: Box | None, is_split: bool) -> None:
         self._objective, self._box = objective, box
         self.hessian_cost: int | None = 0 if is_split else len(point.x)
+        self.gained = 0.0
         self.index = torch.arange(len(point.x), device=point.x.device)[None]
         self.accuracy = math.sqrt(objective.eps)
 
     def expand(self, point: Point, is_first: bool) -> Tensor:
         basis = torch.eye(len(point.x), dtype=point.x.dtype, device=point.x.device)
-        products = [true_product(self._objective, self._box, point, axis) for axis in basis]
+        products = [self._product(point, axis) for axis in basis]
         columns = widened(torch.stack(products))
         # A closure that masks a variable's gradient means to keep it still.
         columns = columns * columns.any(0)[:, None]
@@ -77,7 +78,11 @@ class OnePart:
     def products(self, x: Tensor, here: Tensor, v: Tensor, exact: bool) -> Tensor:
         value, magnitude, gradient, *_ = Expansion.of(here, len(x))
         point = Point(x, float(value), float(magnitude), gradient[0].to(x.dtype))
-        return widened(true_product(self._objective, self._box, point, v[0].to(x.dtype)))[None]
+        return widened(self._product(point, v[0].to(x.dtype)))[None]
+
+    def _product(self, point: Point, v: Tensor) -> Tensor:
+        point = without_constant(point, self.gained, self._objective.eps)
+        return true_product(self._objective, self._box, point, v)
 
     def rounding(self, x: Tensor) -> Tensor:
         return widened(x.new_zeros(1))

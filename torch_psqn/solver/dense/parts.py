@@ -34,6 +34,7 @@ class Parts(Protocol):
     """P parts that share no variable, each padded to n variables. `x` is the flat vector."""
 
     index: Tensor  # [P, n]: places in the flat vector; its length for padding.
+    gained: float  # Since the start. The solver keeps it current where Hessians are costly.
     accuracy: float  # The relative error of an entry of the matrices.
     hessian_cost: int | None  # In runs of the closure; None if each trial brings true Hessians.
 
