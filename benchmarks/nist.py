@@ -1,4 +1,4 @@
-"""Digits that the defaults get right on NIST's nonlinear regressions, from both starts.
+"""Digits and time of the defaults on NIST's nonlinear regressions, from both starts.
 
     python benchmarks/nist.py FOLDER
 
@@ -8,15 +8,20 @@ FOLDER holds the 27 .dat files of the NIST Statistical Reference Datasets.
 import argparse
 import math
 import re
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from statistics import median
+from typing import Any, NamedTuple
 
 import scipy.optimize
 import torch
 from torch import Tensor, atan, cos, exp, sin
 
 import torch_psqn
+from torch_psqn.closure.reuse import shelf
+from torch_psqn.elements.differentiation import derivatives_of
 
 Model = Callable[[Tensor, Tensor], Tensor]
 
@@ -83,18 +88,33 @@ def digits(found: Tensor, certified: Tensor) -> float:
     return -math.log10(max(float((found / certified - 1).abs().max()), 1e-11))
 
 
-def compare(path: Path) -> list[tuple[float, float]]:
-    residuals, starts, certified = read(path)
-    scores = []
-    for number, start in enumerate(starts, 1):
-        ours = torch_psqn.minimize(lambda b: (residuals(b) ** 2).sum(), start)
-        peer = scipy.optimize.least_squares(lambda b: residuals(torch.tensor(b)).numpy(), start)
-        scores.append((digits(ours.x, certified), digits(torch.tensor(peer.x), certified)))
-        print(
-            f"{path.stem:9} start {number}: {scores[-1][0]:5.1f} digits, {ours.nit:4} iterations, "
-            f"{ours.status:10} SciPy {scores[-1][1]:5.1f} digits"
-        )
-    return scores
+class Score(NamedTuple):
+    digits: float
+    rescaled_digits: float  # With each parameter in units of 10⁻¹² to 10¹².
+    peer_digits: float
+    first: float  # Our time over SciPy's,
+    repeat: float  # and that of a second fit.
+
+
+def _timed(solve: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return solve(), time.perf_counter() - began
+
+
+def score(residuals: Callable[[Tensor], Tensor], start: Tensor, certified: Tensor) -> Score:
+    def fit(weight: float) -> torch_psqn.Result:
+        return torch_psqn.minimize(lambda b: (weight * residuals(b) ** 2).sum(), start)
+
+    shelf.clear()
+    derivatives_of.cache_clear()
+    (ours, first), (_, repeat) = _timed(lambda: fit(2.0)), _timed(lambda: fit(3.0))
+    peer, seconds = _timed(
+        lambda: scipy.optimize.least_squares(lambda b: residuals(torch.tensor(b)).numpy(), start)
+    )
+    units = 10 ** (24 * torch.rand_like(start) - 12)
+    scaled = torch_psqn.minimize(lambda b: (residuals(b * units) ** 2).sum(), start / units)
+    found = ours.x, scaled.x * units, torch.tensor(peer.x)
+    return Score(*(digits(x, certified) for x in found), first / seconds, repeat / seconds)
 
 
 if __name__ == "__main__":
@@ -104,6 +124,15 @@ if __name__ == "__main__":
     if missing := [path.name for path in paths if not path.is_file()]:
         parser.error(f"the folder lacks {', '.join(missing)}")
     warnings.simplefilter("ignore", RuntimeWarning)
-    runs = [score for path in paths for score in compare(path)]
-    ours, peer = (sum(score >= 4 for score in scores) for scores in zip(*runs, strict=True))
-    print(f"4 digits or more in {len(runs)} runs: torch_psqn {ours}, SciPy's least_squares {peer}")
+    torch.manual_seed(0)
+    scores = []
+    print(f"{'':11}", *(f"{name:>15}" for name in Score._fields))
+    for path in paths:
+        residuals, starts, certified = read(path)
+        for number, start in enumerate(starts, 1):
+            scores.append(score(residuals, start, certified))
+            print(f"{path.stem:9} {number}", *(f"{value:15.2f}" for value in scores[-1]))
+    *found, first, repeat = zip(*scores, strict=True)
+    ours, rescaled, peer = (sum(value >= 4 for value in column) for column in found)
+    print(f"4 digits or more in {len(scores)} runs: {ours}, rescaled {rescaled}, SciPy {peer}")
+    print(f"Median time over SciPy's: {median(first):.2f}, and {median(repeat):.2f} for a repeat")

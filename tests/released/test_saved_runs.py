@@ -11,7 +11,7 @@ from springs import Chain, converge, minimum
 from torch_psqn import PSQN, Result
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::torch_psqn.StructureWarning")
-FORMATS = [1]
+FORMATS = [1, 2]
 saved_in = cache(read)
 
 

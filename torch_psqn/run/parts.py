@@ -19,8 +19,9 @@ from ..solver.element_damping import ElementDamping
 from ..solver.preconditioning import Preconditioning
 from ..solver.protocols import Curvature, Minimiser, Point
 from ..solver.radius import PaperRadius, Radius
+from ..solver.region import Region
 from ..solver.stopping import Stopping
-from ..solver.strategy import Region, Strategy
+from ..solver.strategy import Strategy
 from ..solver.subproblem import LinearSolver
 from ..solver.switching import Switching
 from ..solver.trust_region import TrustRegion

@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 
 from .line_search import Trial
-from .protocols import Objective, Point
+from .protocols import Objective
+from .region import Region
 from .subproblem import Step
 from .system import System
 
@@ -15,7 +16,7 @@ _TOLERANCES = 0.01, 0.1
 
 
 @dataclass
-class Damping:
+class Damping(Region):
     """The step solves (B + damping·D)s = -g, where D is about the diagonal of B."""
 
     damping: float
@@ -44,17 +45,6 @@ class Damping:
             if 0 < size < math.inf and -math.inf < curvature <= 0:
                 needed = 2 * (self.damping - curvature / size)
         return min(needed, _LIMITS[1])
-
-    def review(
-        self,
-        objective: Objective,
-        start: Point,
-        step: Step,
-        system: System,
-        trial: Trial,
-        exact: bool,
-    ) -> Trial:
-        return trial
 
     def update(self, step: Step, trial: Trial) -> None:
         # Adding this much would halve the step, so the damping can jump to where it matters.

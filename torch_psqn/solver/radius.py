@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from .line_search import Trial
-from .protocols import Objective, Point
+from .region import Region
 from .subproblem import Step
 from .system import System
 
@@ -14,7 +14,7 @@ _TOLERANCE = 1e-6
 
 
 @dataclass
-class Radius:
+class Radius(Region):
     """A backtrack is by `shrink`; None fits the length."""
 
     radius: float
@@ -22,9 +22,6 @@ class Radius:
     gradient_unit: float
     shrink: float | None
     damping: float = 0.0
-
-    def restrict(self, system: System, objective: Objective) -> System:
-        return system
 
     def tolerance(self, grad_norm: float) -> float:
         return max(min(0.1, math.sqrt(grad_norm / self.gradient_unit)), 1e-4)
@@ -34,17 +31,6 @@ class Radius:
 
     def needed_for(self, step: Step, system: System) -> None:
         """Negative curvature just leads to the boundary."""
-
-    def review(
-        self,
-        objective: Objective,
-        start: Point,
-        step: Step,
-        system: System,
-        trial: Trial,
-        exact: bool,
-    ) -> Trial:
-        return trial
 
     def update(self, step: Step, trial: Trial) -> None:
         if trial.point is None:

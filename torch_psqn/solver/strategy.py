@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from torch import Tensor
 
@@ -10,6 +10,7 @@ from .bending import Bending
 from .bounds import Box
 from .line_search import LineSearch, Trial
 from .protocols import Curvature, Objective, Point
+from .region import Region
 from .scaling import Scaling
 from .subproblem import LinearSolver, Step, solve_subproblem
 from .switching import Switching
@@ -18,37 +19,6 @@ from .vectors import norm
 
 # Each retry at least doubles the damping, and most raise it tenfold.
 _RETRIES = 40
-
-
-class Region(Protocol):
-    """What keeps a step where the model holds."""
-
-    damping: float
-    radius: float
-    shrink: float | None  # The factor of a backtrack; None fits it.
-
-    def restrict(self, system: System, objective: Objective) -> System: ...
-
-    def tolerance(self, grad_norm: float) -> float: ...
-
-    def leaves_free(self, step: Step) -> bool:
-        """Whether the step is about the model's own minimiser."""
-
-    def needed_for(self, step: Step, system: System) -> float | None:
-        """The damping with which to solve again, or None if the step will do."""
-
-    def review(
-        self,
-        objective: Objective,
-        start: Point,
-        step: Step,
-        system: System,
-        trial: Trial,
-        exact: bool,
-    ) -> Trial:
-        """Look at the outcome in detail, and take back whatever part of it did harm."""
-
-    def update(self, step: Step, trial: Trial) -> None: ...
 
 
 @dataclass
