@@ -39,7 +39,7 @@ def solve(mesh, cells, **options):
         result = minimize(
             loss, start, process_group=dist.group.WORLD, global_indices=numbers, **options
         )
-    return {**noted(result, numbers), "bytes": sum(sent) / result.nhev}
+    return {**noted(result, numbers), "bytes": sum(sent) / max(result.nhev, 1)}
 
 
 def in_all_levels(mesh, cells, preconditioner):

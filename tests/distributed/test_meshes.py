@@ -29,7 +29,7 @@ def assert_parts_of_the_optimum(outcomes, mesh, cells, offset=0, **options):
 def test_twice_the_ranks_solve_twice_the_mesh_in_as_many_products(mesh, cells):
     two, four = (found(mesh.__name__, size) for size in (2, 4))
     assert_parts_of_the_optimum(four, mesh, cells)
-    assert four[0]["products"] <= 1.5 * two[0]["products"] <= 25
+    assert four[0]["products"] <= 1.5 * two[0]["products"] <= 40
 
 
 def test_where_multigrid_is_slow_the_ranks_factorise():

@@ -138,7 +138,9 @@ def test_bounds_on_a_manifold_are_refused():
     assert torch.equal(poses, pp.identity_SO3(2))
 
 
-def test_the_hessian_is_smooth_beside_the_start():
+def test_the_solvers_hessian_is_smooth_beside_the_start(monkeypatch):
+    # `partition` alone gives up the solver's chart, for the library's own tangent vectors.
+    monkeypatch.setattr("torch_psqn.closure.manifolds._LieGroup.straighten", lambda _: None)
     points = torch.randn(5, 3, dtype=F64)
     start = pp.randn_SE3(dtype=F64)
     problem = partition(lambda pose: pose.Act(points).pow(4).sum(), start)

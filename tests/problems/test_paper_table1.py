@@ -26,6 +26,6 @@ def test_detection_gives_the_papers_row(name):
     differences = table1.differences(ours, theirs)
     if name in SURPLUS:
         assert ours["N"] - int(theirs["N"]) == SURPLUS[name]
-        assert "mad" not in differences
+        assert ("mad" in differences) == (name == "penalty3")  # Its long sums split too.
     else:
         assert differences == theirs["differs_by"].split()

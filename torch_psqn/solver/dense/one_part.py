@@ -76,7 +76,8 @@ class OnePart:
         return _table(point, (hessian + torch.outer(miss * weight, miss)) / 2)
 
     def products(self, x: Tensor, here: Tensor, v: Tensor, exact: bool) -> Tensor:
-        value, magnitude, gradient, *_ = Expansion.of(here, len(x))
+        value, magnitude, gradient, *_, halves = Expansion.of(here, len(x))
+        v = v * halves[:, 0].any(2)  # Masked variables stay out of it.
         point = Point(x, float(value), float(magnitude), gradient[0].to(x.dtype))
         return widened(self._product(point, v[0].to(x.dtype)))[None]
 
