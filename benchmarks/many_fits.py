@@ -8,6 +8,7 @@ import scipy.optimize
 import torch
 
 import torch_psqn
+from torch_psqn.closure.reuse import shelf
 
 
 def peak(p, t, exp):
@@ -24,12 +25,15 @@ if __name__ == "__main__":
     y = peak(truth, t, np.exp) + 0.02 * random.normal(size=(count, len(t)))
     times, data = torch.from_numpy(t), torch.from_numpy(y)
 
-    torch_psqn.minimize(lambda x: (x - 1).square().sum(), [0.0, 2.0])  # Imports are not timed.
-    began = time.perf_counter()
-    result = torch_psqn.minimize(
-        lambda p: (peak(p, times, torch.exp) - data).square().sum(), np.tile(start, (count, 1))
-    )
-    ours = time.perf_counter() - began
+    seconds, x0 = [], np.tile(start, (count, 1))
+    for _ in range(3):
+        shelf.clear()  # Or a repeat would not trace.
+        began = time.perf_counter()
+        result = torch_psqn.minimize(
+            lambda p: (peak(p, times, torch.exp) - data).square().sum(), x0
+        )
+        seconds.append(time.perf_counter() - began)
+    ours = np.median(seconds)
     print(f"torch_psqn: {result.status} at {result.fun:.2f} in {ours:.3f} s")
 
     began = time.perf_counter()

@@ -21,7 +21,7 @@ from torch import Tensor, atan, cos, exp, sin
 
 import torch_psqn
 from torch_psqn.closure.reuse import shelf
-from torch_psqn.elements.differentiation import derivatives_of
+from torch_psqn.elements.differentiation import _remembered as derivatives
 
 Model = Callable[[Tensor, Tensor], Tensor]
 
@@ -106,7 +106,7 @@ def score(residuals: Callable[[Tensor], Tensor], start: Tensor, certified: Tenso
         return torch_psqn.minimize(lambda b: (weight * residuals(b) ** 2).sum(), start)
 
     shelf.clear()
-    derivatives_of.cache_clear()
+    derivatives.cache_clear()
     (ours, first), (_, repeat) = _timed(lambda: fit(2.0)), _timed(lambda: fit(3.0))
     peer, seconds = _timed(
         lambda: scipy.optimize.least_squares(lambda b: residuals(torch.tensor(b)).numpy(), start)
