@@ -10,7 +10,7 @@ run() {
     "${PYTHON:-../.venv/bin/python}" "$@"
 }
 
-run race_ceres.py --data "$data"
+run race_ceres.py --data "$data" --cap "${2:-30}"
 run race_ipopt.py --data "$data"
 run race_ipopt.py --scaling
 run race.py --data "$data" --cap "${2:-30}"
@@ -20,7 +20,7 @@ run sensitivity.py "$data"
 run factorisations.py --data "$data"
 run kernels.py --data "$data"
 run solids.py --cells 30 69
-run distributed.py speed
+chrt --batch 0 "${PYTHON:-../.venv/bin/python}" distributed.py speed --cells 30
 run distributed.py memory
 for name in many_fits dense pypose_graph partition scaling safeguards steps paper_profiles paper_limit; do
     run $name.py
