@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.special
 import torch
 from scipy import special
 
@@ -124,6 +125,8 @@ def test_functions_are_accurate_over_the_whole_range(simd, dtype):
     y = x[torch.randperm(len(x), generator=torch.Generator().manual_seed(0))]
     for name in UNARY + BINARY:
         found, exact = apply_to_columns(name, *([x, y] if name in BINARY else [x]))
+        if name == "log1p":  # That of torch 2.6 overflows above 1e307.
+            exact = torch.from_numpy(scipy.special.log1p(x.double().numpy())).to(dtype)
         tolerances = {"rtol": 5 * limits.eps, "atol": limits.tiny}
         torch.testing.assert_close(found, exact, **tolerances, equal_nan=True, msg=name)
 

@@ -41,7 +41,9 @@ class Functions:
         with self._within(scope):
             returned = apply()
         outputs = [t for t in tensors_in([returned]) if t.requires_grad]
-        if not outputs or not (inputs or len(ledger.record.storages) > scope.first_storage):
+        if not any(output.numel() for output in outputs):
+            return returned  # An empty result may be there for its node, as in checkpointing.
+        if not (inputs or len(ledger.record.storages) > scope.first_storage):
             return returned
         ledger.record.has_functions = True
         is_hidden = scope.has_leaked or None in map(ledger.number_of, outputs)
