@@ -21,7 +21,8 @@ from .constraint import constraints_of
 from .distributed.team import team_of
 from .options import DEFAULT_MEMORY_BUDGET, Options, check_callback, refuse_unknown
 from .result import Result
-from .run.run import Callback, Journal, Run
+from .run.journal import Journal
+from .run.run import Callback, Run
 from .sensitivity.layer import differentiable_solution
 
 if TYPE_CHECKING:
@@ -79,7 +80,7 @@ def minimize(
         closure = Closure(start.bind(loss), start.variables, loan.split)
         run = Run(closure, options, Journal(), team, shaped=start.shaped, follows_detached=True)
         rows = constraints_of(constraints)
-        run.constraints = [
+        run.driver.constraints = [
             c._replace(fun=wraps(c.fun, updated=())(start.bind(c.fun))) for c in rows
         ]
         run.begin(box, options, must_be_finite=False)
@@ -89,8 +90,8 @@ def minimize(
             x = differentiable_solution(loss, rows, start, bounds, run)
             with torch.enable_grad():
                 result = replace(result, x=start.shaped(x))
-        if isinstance(run.solver, ConstrainedMinimiser):
-            loan.add_bytes(run.solver.source.keep())
+        if isinstance(run.driver.solver, ConstrainedMinimiser):
+            loan.add_bytes(run.driver.solver.source.keep())
         loan.give_back()
     if not result.success and result.status != "callback":
         warn(f"minimize did not converge. {result.message}", RuntimeWarning)

@@ -23,7 +23,8 @@ from .distributed.team import team_of
 from .options import DEFAULT_MEMORY_BUDGET, Options, check_callback, refuse_unknown
 from .result import Result
 from .run import checkpoint
-from .run.run import Callback, Journal, Run
+from .run.journal import Journal
+from .run.run import Callback, Run
 from .solver.bounds import Box
 
 if TYPE_CHECKING:
@@ -141,7 +142,7 @@ class PSQN(torch.optim.Optimizer):
                 follows_detached=False,
                 quiet=self._run is not None and self._run.objective.tracker.is_quiet,
             )
-            run.constraints = self._constraints
+            run.driver.constraints = self._constraints
             self._run, self._key = run, key
         return self._run
 
@@ -162,7 +163,7 @@ class PSQN(torch.optim.Optimizer):
         """Leave the last accepted point in the parameters, with its gradient and its result."""
         assert self._run is not None
         variables = self._run.closure.variables
-        point = self._run.objective.as_given(self._run.started.point)
+        point = self._run.objective.as_given(self._run.driver.started.point)
         variables.write(point.x)
         variables.set_gradients(variables.gradients(point.gradient))
         result = self._journal.result = self._run.result()

@@ -8,7 +8,7 @@ from programs import F64, randn, tensor
 from scipy.optimize import linprog
 
 from torch_psqn import minimize
-from torch_psqn.run import run
+from torch_psqn.run.driver import Driver
 
 Y = 2 * randn(0, 12)
 ROWS = Y.view(4, 3)
@@ -149,5 +149,5 @@ SMOOTH = {
 
 @pytest.mark.parametrize("name", SMOOTH)
 def test_smooth_losses_keep_their_solver(name, monkeypatch):
-    monkeypatch.setattr(run.Run, "take_interior_point", None)
+    monkeypatch.setattr(Driver, "take_interior_point", None)
     assert minimize(lambda x: (x - Y).square().sum() + SMOOTH[name](x), Y + 1).success

@@ -25,7 +25,8 @@ from ..options import Options
 from ..result import Iteration, Result
 from ..solver.bounds import Box
 from ..solver.protocols import Point
-from .run import Journal, Run
+from .journal import Journal
+from .run import Run
 
 FORMAT_VERSION = 2
 State = dict[str, Any]
@@ -89,7 +90,7 @@ def unpack(packed: State, parameters: list[Tensor], kept: int) -> Journal:
 
 
 def _saved(run: Run, parameters: list[Tensor]) -> State | None:
-    solver = run.solver
+    solver = run.driver.solver
     if solver is None or (run.team is not None and run.team.has_failed):
         return None
     return {
@@ -98,7 +99,7 @@ def _saved(run: Run, parameters: list[Tensor]) -> State | None:
         "point": solver.point,
         "box": solver.box,
         "model": run.objective.own_model.state_dict(),
-        "solver": solver.state_dict() if run.is_intact else None,
+        "solver": solver.state_dict() if run.driver.is_intact else None,
     }
 
 
@@ -110,7 +111,7 @@ def resume(run: Run, parameters: list[Tensor]) -> None:
     saved = run.journal.saved
     if saved is None:
         return
-    solver, now, old = run.started, _identity(run, parameters), Options(**saved["options"])
+    solver, now, old = run.driver.started, _identity(run, parameters), Options(**saved["options"])
     is_same_task = saved["variables"] == now["variables"] and old.design == run.options.design
     # Another release may record other ops for the same closure, so it goes by the layout alone.
     is_comparable = saved["writer"] == now["writer"]
@@ -129,15 +130,15 @@ def resume(run: Run, parameters: list[Tensor]) -> None:
         _log.info("the problem has changed since the state_dict was saved")
     elif saved["solver"].get("kind") == KIND:
         if not isinstance(solver, ConstrainedMinimiser) and not saved["solver"]["has_rows"]:
-            run.take_interior_point(solver.point, solver.box, saved["solver"]["reach"])
-        if isinstance(run.solver, ConstrainedMinimiser):
-            run.solver.load_state_dict(saved["solver"])
+            run.driver.take_interior_point(solver.point, solver.box, saved["solver"]["reach"])
+        if isinstance(run.driver.solver, ConstrainedMinimiser):
+            run.driver.solver.load_state_dict(saved["solver"])
     elif not isinstance(solver, ConstrainedMinimiser):
         x, value, magnitude, gradient = saved["point"]
         device = solver.point.x.device
         old_point = Point(x.to(device), value, magnitude, gradient.to(device))
         old_box = saved["box"] and Box(*(side.to(device) for side in saved["box"]))
-        run.restore(saved["solver"], old_point, old_box, old)
+        run.driver.restore(saved["solver"], old_point, old_box, old)
     run.journal.saved = None
 
 

@@ -33,7 +33,7 @@ def differentiable_solution(
     loss: Callable[..., Tensor], constraints: list[Constraint], start: Start, bounds: Any, run: Run
 ) -> Tensor:
     """The flat point at which `run` ended, with a `grad_fn`."""
-    solver, status = run.started, run.stop.status
+    solver, status = run.driver.started, run.stop.status
     x, function = solver.point.x, start.of_flat(loss)
     with torch.enable_grad():
         if status in _HOPELESS:
@@ -63,7 +63,7 @@ def differentiable_solution(
 
 def _stationary(function: Scalar, box: Box | None, run: Run) -> tuple[Optimum, Tensor, Tensor]:
     """With no constraints. Also the variables that no bound holds, and the gradient's signs."""
-    x = run.started.point.x
+    x = run.driver.started.point.x
     loss = _own_partition(run.objective.tracker.loss, function, x)
     free = pushes_down = torch.ones_like(x, dtype=torch.bool)
     if box is not None:
