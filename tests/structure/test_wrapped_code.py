@@ -29,8 +29,13 @@ def function(forward, backward):
 
     Custom.forward = staticmethod(forward)
     Custom.backward = staticmethod(lambda ctx, *given: backward(*given, *ctx.saved_tensors))
-    # From torch 2.14 `apply` is C++, and one that was bound before the closure ran is not seen.
-    return Custom.apply if torch.__version__ < "2.14" else lambda *args: Custom.apply(*args)
+    return Custom.apply
+
+
+def wilful(forward, backward):
+    """From torch 2.14, only the forward pass of an alias can be read."""
+    alias = function(forward, backward)
+    return alias if torch.__version__ < "2.14" else lambda *args: alias.__self__.apply(*args)
 
 
 def cube_root(x):
@@ -57,6 +62,18 @@ class Once(Function):
     @once_differentiable
     def backward(ctx, gradient):
         return 2 * gradient * ctx.root**2
+
+
+class Scaled(Function):
+    forward = staticmethod(lambda x, factor=2.0: factor * x)
+    backward = staticmethod(lambda ctx, gradient: (ctx.factor * gradient, None))
+
+    @staticmethod
+    def setup_context(ctx, inputs, output):
+        ctx.factor = inputs[1]
+
+
+scaled = Scaled.apply
 
 
 class Doubled(Function):
@@ -110,12 +127,12 @@ FAITHFUL = {
 }
 # Their backward pass is another on purpose.
 WILFUL = {
-    "straight_through": function(lambda x: (4 * x).round() / 4, lambda g, x, y: g),
-    "halved_alias": function(lambda x: x.view_as(x), lambda g, x, y: g / 2),
-    "implicit": function(cube_root, lambda g, x, y: g / (3 * y**2)),
-    "inner_straight_through": function(lambda x: x.sign(), lambda g, x, y: g * (x.abs() < 1.2)),
-    "agrees_at_first": function(lambda x: x.clamp(max=1.6), lambda g, x, y: g),
-    "clipped": function(lambda x: x.clone(), lambda g, x, y: g.clamp(-100, 100) * 3),
+    "straight_through": wilful(lambda x: (4 * x).round() / 4, lambda g, x, y: g),
+    "halved_alias": wilful(lambda x: x.view_as(x), lambda g, x, y: g / 2),
+    "implicit": wilful(cube_root, lambda g, x, y: g / (3 * y**2)),
+    "inner_straight_through": wilful(lambda x: x.sign(), lambda g, x, y: g * (x.abs() < 1.2)),
+    "agrees_at_first": wilful(lambda x: x.clamp(max=1.6), lambda g, x, y: g),
+    "clipped": wilful(lambda x: x.clone(), lambda g, x, y: g.clamp(-100, 100) * 3),
 }
 
 
@@ -144,13 +161,13 @@ def test_the_gradient_is_that_of_the_backward_pass(name, backend):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_backward_pass_gives_the_second_derivatives_too(backend):
-    hidden = function(lambda x: (x * 2**40).round().div(2**40).exp(), lambda g, x, y: g * y)
+    hidden = wilful(lambda x: (x * 2**40).round().div(2**40).exp(), lambda g, x, y: g * y)
     problem = split_quietly(chain(hidden), random(N), backend)
     assert_agrees(problem, chain(torch.exp), random(N, seed=1))
 
 
 def test_a_stable_backward_pass_is_used_where_the_forward_ops_have_no_slope():
-    root = function(lambda x: x.sqrt(), lambda g, x, y: g / (2 * y).clamp(min=1e-8))
+    root = wilful(lambda x: x.sqrt(), lambda g, x, y: g / (2 * y).clamp(min=1e-8))
     result = minimize(
         lambda x: (root(x.diff() ** 2) ** 2).sum() + (x - DATA).square().sum(), 0 * DATA
     )
@@ -159,11 +176,38 @@ def test_a_stable_backward_pass_is_used_where_the_forward_ops_have_no_slope():
 
 
 def test_a_backward_pass_in_numpy_keeps_its_term_whole():
-    halved = function(lambda x: x.clone(), lambda g, x, y: torch.tensor(g.numpy() / 2))
+    halved = wilful(lambda x: x.clone(), lambda g, x, y: torch.tensor(g.numpy() / 2))
     with pytest.warns(StructureWarning, match="Custom"):
         problem = partition(lambda x: chain(halved)(x) + x.pow(4).sum(), DATA)
     expected = torch.func.grad(lambda x: chain(lambda y: y)(x) / 2 + x.pow(4).sum())(DATA)
     torch.testing.assert_close(problem.gradient(DATA), expected)
+
+
+def through_numpy(x):
+    return torch.from_numpy(x.detach().numpy() ** 3)
+
+
+ALIASES = {
+    "wilful": function(cube_root, lambda g, x, y: g / (3 * y**2)),
+    "numpy": function(through_numpy, lambda g, x, y: 3 * g * x**2),
+    "partly_numpy": function(lambda x: x * through_numpy(x), lambda g, x, y: 4 * g * x**3),
+    "number": function(lambda x: x * float(x.max()), lambda g, x, y: g * x.max()),
+    "no_grad": lambda x: x * torch.no_grad()(sine)(x),
+    "defaults": lambda x: scaled(x) + scaled(x, 3.0),
+}
+
+
+@pytest.mark.parametrize("name", ALIASES)
+def test_an_alias_of_apply_keeps_the_gradient_of_autograd(name):
+    warnings.simplefilter("ignore", StructureWarning)
+    loss, x = chain(ALIASES[name]), (0.8 + random(N)).requires_grad_()
+    optimizer = PSQN([x], max_iter=1)
+    optimizer.step(lambda: loss(x))
+    if name != "no_grad":  # That part is constant for the step.
+        torch.testing.assert_close(x.grad, torch.autograd.grad(loss(x), x)[0])
+    value, gradient = torch.autograd.functional.vjp(loss, x.detach())
+    problem = partition(loss, x.detach())
+    torch.testing.assert_close((problem.value(x), problem.gradient(x)), (value, gradient))
 
 
 def test_a_reentrant_checkpoint_may_reach_other_variables():
@@ -200,7 +244,7 @@ def test_a_warm_script_splits(source):
 
 def test_torch_is_left_as_it_was():
     def state():
-        return [dict(vars(owner)) for owner in (*Function.__mro__[:2], torch.ScriptMethod)]
+        return [dict(vars(owner)) for owner in (*Function.__mro__[:2], Once, torch.ScriptMethod)]
 
     before = state()
     with pytest.raises(ZeroDivisionError):

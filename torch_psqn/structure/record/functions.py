@@ -28,22 +28,16 @@ class Functions:
     def __init__(self, ledger: Ledger, reading: Reading) -> None:
         self._ledger, self._reading = ledger, reading
 
-    def __call__(self, function: Any, apply: Callable[[], Any], args: Sequence[Any]) -> Any:
-        """Run `apply`, which is `function.apply(*args)`."""
-        ledger, tensors = self._ledger, [arg for arg in args if isinstance(arg, Tensor)]
-        if ledger.scope or not torch.is_grad_enabled() or internals.is_recording_paused():
-            return apply()
-        if any(map(internals.is_transformed, tensors)) or not any(t.requires_grad for t in tensors):
-            return apply()  # A transform of torch.func comes back with the tensors unwrapped.
-        with internals.without_recording():
-            inputs = {ledger.number_of(t) for t in tensors_in(args) if ledger.is_live(t)}
-        scope = Scope(len(ledger.record.storages), inputs)
+    def apply(self, function: Any, call: Callable[[], Any], args: Sequence[Any]) -> Any:
+        ledger = self._ledger
+        if not torch.is_grad_enabled() or (scope := self._scope_for(args)) is None:
+            return call()
         with self._within(scope):
-            returned = apply()
+            returned = call()
         outputs = [t for t in tensors_in([returned]) if t.requires_grad]
         if not any(output.numel() for output in outputs):
             return returned  # An empty result may be there for its node, as in checkpointing.
-        if not (inputs or len(ledger.record.storages) > scope.first_storage):
+        if not (scope.inputs or len(ledger.record.storages) > scope.first_storage):
             return returned
         ledger.record.has_functions = True
         is_hidden = scope.has_leaked or None in map(ledger.number_of, outputs)
@@ -63,6 +57,30 @@ class Functions:
         if isinstance(returned, Tensor):
             return copies[id(returned)]
         return tuple(copies.get(id(output), output) for output in returned)
+
+    def forward(self, call: Callable[[], Any], args: Sequence[Any]) -> Any:
+        """The other readings replace what `apply` returns, so an alias allows only the first."""
+        if torch.is_grad_enabled() or self._reading != Reading.FORWARD:
+            return call()
+        with torch.enable_grad():
+            scope = self._scope_for(args)
+        if scope is None or not scope.inputs:
+            return call()
+        with self._within(scope):
+            returned = call()
+        self._ledger.record.has_functions = True
+        self._ledger.record.is_held |= scope.has_leaked
+        return returned
+
+    def _scope_for(self, args: Sequence[Any]) -> Scope | None:
+        ledger, tensors = self._ledger, [arg for arg in args if isinstance(arg, Tensor)]
+        if ledger.scope or internals.is_recording_paused():
+            return None
+        if any(map(internals.is_transformed, tensors)) or not any(t.requires_grad for t in tensors):
+            return None  # A transform of torch.func comes back with the tensors unwrapped.
+        with internals.without_recording():
+            inputs = {ledger.number_of(t) for t in tensors_in(args) if ledger.is_live(t)}
+        return Scope(len(ledger.record.storages), inputs)
 
     @contextmanager
     def _within(self, scope: Scope) -> Iterator[None]:

@@ -12,7 +12,7 @@ from .ledger import Ledger
 _STAY_IN_TORCH = "Use torch ops, and stay on the closure's thread."
 _BIND_LATE = (
     "Call `YourFunction.apply(...)` on the closure's thread. From torch 2.14, an alias such as "
-    "`f = YourFunction.apply` hides the call."
+    "`f = YourFunction.apply` hides its backward pass."
 )
 
 
@@ -41,8 +41,9 @@ class HistoryCheck:
             remedy = "Compute everything that depends on the parameters inside the closure."
             ledger.block("a tensor was computed outside the closure", remedy)
         else:
-            cause = f"the ops behind `{tensor.grad_fn.name()}` ran out of sight"
             is_custom = isinstance(tensor.grad_fn, BackwardCFunction)
+            unseen = "custom autograd function" if is_custom else "ops"
+            cause = f"the {unseen} behind `{tensor.grad_fn.name()}` ran out of sight"
             ledger.block(cause, _BIND_LATE if is_custom else _STAY_IN_TORCH)
 
     def _reaches_us(self, tensor: Tensor) -> bool:

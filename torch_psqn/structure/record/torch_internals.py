@@ -8,9 +8,10 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial, partialmethod
+from functools import partial, partialmethod, wraps
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
+from types import FunctionType
+from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
 from torch import Tensor
@@ -48,14 +49,45 @@ _found("torch:UntypedStorage._cdata")
 _found("torch:ops.aten.add.Tensor._schema")
 _found("torch._C:_FunctionBase._sequence_nr")
 
-# Takes a custom function, the call of it, and its arguments.
-Handler = Callable[[Any, Callable[[], Any], Sequence[Any]], Any]
+
+class Handler(Protocol):
+    """Runs a custom function's `call`, which has these `args`."""
+
+    def apply(self, function: Any, call: Callable[[], Any], args: Sequence[Any]) -> Any: ...
+
+    def forward(self, call: Callable[[], Any], args: Sequence[Any]) -> Any:
+        """Only where a call of `apply` may go unseen."""
+
+
 _handler: ContextVar[Handler | None] = ContextVar("handler", default=None)
+_is_applying = ContextVar("is_applying", default=False)
 
 
 def _apply_function(own: Any, function: type, *args: Any, **kwargs: Any) -> Any:
     apply, handler = partial(own.__get__(None, function), *args, **kwargs), _handler.get()
-    return apply() if handler is None else handler(function, apply, args)
+    if handler is None:
+        return apply()
+    token = _is_applying.set(True)
+    try:
+        return handler.apply(function, apply, args)
+    finally:
+        _is_applying.reset(token)
+
+
+def _watched_forward(own: Callable[..., Any]) -> Any:
+    @wraps(own)  # torch takes the defaults of `apply` from this signature.
+    def forward(*args: Any, **kwargs: Any) -> Any:
+        call, handler = partial(own, *args, **kwargs), _handler.get()
+        if handler is None or _is_applying.get():
+            return call()
+        return handler.forward(call, (*args, *kwargs.values()))
+
+    return staticmethod(forward)
+
+
+def _subclasses(kind: type) -> set[type]:
+    children: list[type] = kind.__subclasses__()
+    return set(children).union(*map(_subclasses, children))
 
 
 _cold_scripts: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
@@ -82,11 +114,22 @@ _HAS_SCRIPTS = hasattr(torch._C, "_create_function_from_graph") and hasattr(torc
 _OWN_SCRIPT_CALL: Any = torch.jit.ScriptFunction.__call__ if _HAS_SCRIPTS else None
 
 
+# While it is, its base sees also the calls of an alias `f = Custom.apply`. From 2.14 it is C++.
+_IS_APPLY_PYTHON = hasattr(torch.autograd.Function.apply, "__code__")
+
+
+def _forward_replacements() -> Iterator[tuple[type, str, Any]]:
+    for kind in () if _IS_APPLY_PYTHON else _subclasses(torch.autograd.Function):
+        own = vars(kind).get("forward")
+        if isinstance(own, staticmethod | FunctionType) and not kind.__module__.startswith(
+            "torch."
+        ):
+            yield kind, "forward", _watched_forward(own.__get__(None, kind))
+
+
 def _replacements() -> Iterator[tuple[type, str, Any]]:
     function = torch.autograd.Function
-    # While `Function.apply` is Python, its base sees also the calls of an `apply` bound earlier.
-    is_python = hasattr(function.apply, "__code__")
-    owner = function.__mro__[1] if is_python else function
+    owner = function.__mro__[1] if _IS_APPLY_PYTHON else function
     own = next(vars(base)["apply"] for base in owner.__mro__ if "apply" in vars(base))
     yield owner, "apply", classmethod(lambda *args, **kwargs: _apply_function(own, *args, **kwargs))
     for kind in (torch.jit.ScriptFunction, torch.ScriptMethod) if _HAS_SCRIPTS else ():
@@ -98,22 +141,24 @@ class _Patches:
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
-        self._new = list(_replacements())
-        self._old: list[Any] = []
+        self._lasting = list(_replacements())
+        self._old: list[tuple[type, str, Any]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             self._users += 1
             if self._users == 1:
-                self._old = [vars(owner).get(name) for owner, name, _ in self._new]
-                for owner, name, new in self._new:
+                patches = [*self._lasting, *_forward_replacements()]
+                self._old = [(owner, name, vars(owner).get(name)) for owner, name, _ in patches]
+                for owner, name, new in patches:
                     setattr(owner, name, new)
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                for (owner, name, _new), old in zip(self._new, self._old, strict=True):
+                while self._old:
+                    owner, name, old = self._old.pop()
                     delattr(owner, name) if old is None else setattr(owner, name, old)
 
 
