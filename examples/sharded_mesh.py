@@ -6,7 +6,6 @@ torchrun --nproc-per-node 2 examples/sharded_mesh.py
 
 import argparse
 
-import pymetis
 import torch
 import torch.distributed as dist
 
@@ -15,6 +14,8 @@ from torch_psqn import PSQN
 
 def cut_mesh(side, n_parts):
     """The triangles of a grid of side x side nodes, in parts with short borders."""
+    import pymetis  # Only the rank that cuts needs it.
+
     corner = torch.arange(side * side).view(side, side)[:-1, :-1].reshape(-1, 1, 1)
     triangles = (corner + torch.tensor([[0, 1, side], [side + 1, side, 1]])).view(-1, 3)
     cut = pymetis.part_mesh(n_parts, triangles.tolist(), gtype=pymetis.GType.DUAL, ncommon=2)

@@ -54,6 +54,8 @@ def name_of(page):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if script_of(read(p)).strip()], ids=name_of)
 def test_the_python_blocks_run_in_order(page, tmp_path):
+    if "import pypose" in read(page):
+        pytest.importorskip("pypose")  # It does not import on the newest torch.
     # A process for each page: examples may set torch's defaults or start a process group.
     script = tmp_path / "page.py"
     script.write_text(script_of(read(page)), encoding="utf-8")

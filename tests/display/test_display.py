@@ -170,7 +170,7 @@ def test_the_convergence_plot_follows_the_history(result, plt):
 @pytest.mark.filterwarnings(
     "error",
     "ignore:minimize did not converge",
-    "ignore:.* deprecated - use",  # Of an old matplotlib, by a new pyparsing.
+    "ignore:.* deprecated(,| -) use",  # Of an old matplotlib, by a new pyparsing.
 )
 @pytest.mark.parametrize("weight", [0, math.nan])
 def test_a_run_that_never_moved_still_shows(weight, plt):

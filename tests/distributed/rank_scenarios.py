@@ -7,9 +7,9 @@ import pickle
 import time
 import warnings
 from functools import partial
+from types import SimpleNamespace
 from unittest import mock
 
-import geoopt
 import torch
 import torch.distributed as dist
 from make_released_ranks import FILE, half_of
@@ -227,7 +227,7 @@ def refusal(kind):
     elif kind == "differentiable":
         options = {"differentiable": True}
     elif kind == "manifold":
-        sheet.start = geoopt.ManifoldTensor(sheet.start + 0.5**0.5, manifold=geoopt.Sphere())
+        sheet.start.manifold = SimpleNamespace(ndim=1, proju=lambda x, u: u, retr=torch.add)
     losses = {"all empty": lambda u: torch.ones(()), "no squares": lambda u: u.cosh().sum()}
     try:
         return solve(sheet, losses.get(kind), **options)

@@ -129,6 +129,7 @@ def test_bad_input_is_refused_on_all_ranks(kind, message):
 
 
 def test_the_example_runs_under_torchrun():
+    pytest.importorskip("pymetis")
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import scipy.special
 import torch
 from scipy import special
 
@@ -126,7 +125,7 @@ def test_functions_are_accurate_over_the_whole_range(simd, dtype):
     for name in UNARY + BINARY:
         found, exact = apply_to_columns(name, *([x, y] if name in BINARY else [x]))
         if name == "log1p":  # That of torch 2.6 overflows above 1e307.
-            exact = torch.from_numpy(scipy.special.log1p(x.double().numpy())).to(dtype)
+            exact[x > 1e30, 0] = x[x > 1e30].double().log().to(dtype)
         tolerances = {"rtol": 5 * limits.eps, "atol": limits.tiny}
         torch.testing.assert_close(found, exact, **tolerances, equal_nan=True, msg=name)
 
