@@ -1,7 +1,7 @@
 cmake_minimum_required(VERSION 3.24)
 project(torch_psqn LANGUAGES NONE)
 
-set(PSQN_MODULES "tape;sparse;quasi_newton;dense" CACHE STRING "Directories of csrc/ to build")
+set(PSQN_ONLY "" CACHE STRING "Directories of csrc/ to build, if not all")
 option(PSQN_CUDA "Build the CUDA kernels if nvcc is found" ON)
 option(PSQN_OPENMP "Run on the threads of torch's OpenMP" ON)
 option(PSQN_SANITIZE "Build with AddressSanitizer and UndefinedBehaviorSanitizer" OFF)
@@ -128,7 +128,12 @@ function(psqn_add_module name)
   install(TARGETS _${name} LIBRARY DESTINATION torch_psqn/kernels)
 endfunction()
 
-foreach(name IN LISTS PSQN_MODULES)
+# Not cached, or a kept build directory would never learn of a new module.
+set(modules tape sparse quasi_newton dense)
+if(PSQN_ONLY)
+  set(modules ${PSQN_ONLY})
+endif()
+foreach(name IN LISTS modules)
   psqn_add_module(${name})
 endforeach()
 

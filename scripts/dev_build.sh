@@ -10,7 +10,7 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 build=$root/build/dev/$module
 
 if [ ! -f "$build/build.ninja" ] || [ $# -gt 0 ]; then
-    cmake -S "$root" -B "$build" -G Ninja --log-level=WARNING -DPSQN_MODULES="$module" \
+    cmake -S "$root" -B "$build" -G Ninja --log-level=WARNING -DPSQN_ONLY="$module" \
         -DPython_EXECUTABLE="$(command -v "${PYTHON:-python3}")" "$@"
 fi
 cmake --build "$build" --parallel "${CMAKE_BUILD_PARALLEL_LEVEL:-1}"

@@ -1,7 +1,7 @@
 #!/bin/sh
 # Runs pytest against kernels built with AddressSanitizer and UndefinedBehaviorSanitizer (GCC on
 # Linux). The package's own extension modules are left alone.
-# Usage: [PYTHON=python] [PSQN_MODULES="tape;sparse"] scripts/sanitize.sh [pytest arguments]
+# Usage: [PYTHON=python] [PSQN_ONLY="tape;sparse"] scripts/sanitize.sh [pytest arguments]
 set -eu
 
 root=$(cd "$(dirname "$0")/.." && pwd)
@@ -10,7 +10,7 @@ python=$(command -v "${PYTHON:-python3}")
 compiler=${CXX:-c++}
 
 cmake -S "$root" -B "$build" -G Ninja --log-level=WARNING -DPSQN_SANITIZE=ON \
-    -DPSQN_MODULES="${PSQN_MODULES:-tape;sparse;quasi_newton;dense}" -DPython_EXECUTABLE="$python"
+    -DPSQN_ONLY="${PSQN_MODULES:-tape;sparse;quasi_newton;dense}" -DPython_EXECUTABLE="$python"
 cmake --build "$build" --parallel "${CMAKE_BUILD_PARALLEL_LEVEL:-1}"
 
 # Python is not instrumented, so the runtime is preloaded; libstdc++ with it, or ASan cannot
