@@ -1,7 +1,7 @@
 #!/bin/sh
 # Runs pytest against kernels built with AddressSanitizer and UndefinedBehaviorSanitizer (GCC on
 # Linux). The package's own extension modules are left alone.
-# Usage: [PYTHON=python] [PSQN_ONLY="tape;sparse"] scripts/sanitize.sh [pytest arguments]
+# Usage: [PYTHON=python] [PSQN_MODULES="tape;sparse"] scripts/sanitize.sh [pytest arguments]
 set -eu
 
 root=$(cd "$(dirname "$0")/.." && pwd)
