@@ -69,6 +69,15 @@ def test_nothing_else_tells(name, is_whole):
     assert linear.is_definite(system) is None and not linear.is_exact_for(system)
 
 
+def test_cg_with_a_fresh_factor_gives_up_on_round_off():
+    system, generator = string(2000, 2.5), torch.Generator().manual_seed(0)
+    exact = system.model.product
+    system.model.product = lambda v: exact(v) * (0.5 + torch.rand(2000, generator=generator))
+    linear = Preconditioning(system.model, "cholesky", False, 2**30)
+    solution = linear.solve(system, system.scaling.x, torch.inf, 1e-100)
+    assert solution.ending == "limit" and solution.iterations < 100 and solution.decrease > 0
+
+
 def sheet(stiffness):
     def loss(u):
         stretch = u.diff(dim=0).cosh().sum() + u.diff(dim=1).cosh().sum()

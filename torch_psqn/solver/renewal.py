@@ -17,6 +17,8 @@ from .truncated_cg import Progress, Solution
 _LEAST_PATIENCE = 3
 # With more iterations than this, a fresh factor in float32 has lost what it saved.
 _MOST_ROUGH_ITERATIONS = 4
+# With a factor of the matrix itself, CG fights only round-off, and beyond this it has lost.
+_MOST_EXACT_ITERATIONS = 30
 _LONGEST_PAUSE = 8
 # Multiples of the diagonal that may make a matrix without its long sums positive definite.
 LIFTS = (0.0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
@@ -92,6 +94,12 @@ class Renewal:
             wasted += solution.iterations
             if not self.renew_exactly(system):
                 return Solution(0 * system.scaling.x, 0.0, wasted, "indefinite")
+        if self.can_tell:
+            solution = run(
+                has_patience=lambda it: it.iterations < _MOST_EXACT_ITERATIONS, expect_exact=True
+            )
+            ending = "limit" if solution.ending == "abandoned" else solution.ending
+            return self._accounted(solution._replace(ending=ending), wasted)
         is_affordable = partial(is_within, allowance / (1 + self.strong.solve_cost))
         return self._accounted(run(expect_exact=self._is_exact, has_patience=is_affordable), wasted)
 
