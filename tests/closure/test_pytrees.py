@@ -123,3 +123,17 @@ def test_variables_are_named_by_their_keys():
     assert names == "x0['w'][3, 1], x0['layer'].weight[0].imag, x0['layer'].bias and 1 more"
     with pytest.raises(TypeError, match=r"x0\[1\]\['n'\] has dtype"):
         Start((zeros(1), {"n": torch.arange(2)}))
+
+
+def test_a_part_that_is_none_stays_none():
+    x0 = {"layer": Layer(zeros(2), None), "unused": None}
+    result = minimize(lambda p: (p["layer"].weight - 3).square().sum(), x0, bounds=(None, 2))
+    assert result.x["unused"] is None and result.x["layer"].bias is None
+    assert_close(result.x["layer"].weight, zeros(2) + 2)
+
+
+def test_torchs_containers_of_parameters_are_dicts_and_lists():
+    x0 = torch.nn.ParameterDict({"a": zeros(2), "b": torch.nn.ParameterList([zeros(1)])})
+    result = minimize(distance_to_counting_numbers, x0)
+    assert_close(result.x, {"a": zeros(2) + 1, "b": [zeros(1) + 2]})
+    assert not x0["a"].any()

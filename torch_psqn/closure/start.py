@@ -14,6 +14,8 @@ from .manifolds import dressed, plain
 from .trees import Branch, branch_of, holds_only_numbers
 from .variables import check_dtype
 
+_ABSENT = Branch({}, lambda _: None)  # As for a layer with no bias.
+
 
 class Start:
     """`x0` is a tensor, an array, a list of numbers or a pytree; or a tuple, one per argument."""
@@ -90,7 +92,10 @@ class Start:
         if branch is None:
             return self._leaf(given, label)
         self._has_trees = True
-        parts = {k: self._node(v, label + branch.label(k)) for k, v in branch.parts.items()}
+        parts = {
+            key: _ABSENT if part is None else self._node(part, label + branch.label(key))
+            for key, part in branch.parts.items()
+        }
         return branch._replace(parts=parts)
 
     def _leaf(self, given: Any, label: str) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..structure.record.torch_internals import tree_flatten
 
@@ -60,8 +60,10 @@ def branch_of(given: Any) -> Branch | None:
         return Branch(given._asdict(), type(given)._make, True)  # type: ignore[attr-defined]
     if (branch := _registered(given)) is not None:
         return branch
-    if isinstance(given, Mapping):
-        return branch_of(dict(given))
+    if isinstance(given, Mapping | nn.ParameterDict):
+        return branch_of(dict(given.items()))
+    if isinstance(given, nn.ParameterList):
+        return branch_of(list(given))
     if is_dataclass(given) and not isinstance(given, type):
         named = {field.name: getattr(given, field.name) for field in fields(given) if field.init}
         return Branch(named, lambda new: replace(given, **dict(zip(named, new, strict=True))), True)
