@@ -15,7 +15,10 @@ _LONGEST_PATIENCE = 16
 
 @dataclass
 class Switching:
-    """Least squares starts from Gauss-Newton, and returns to it at the first trouble."""
+    """Least squares starts from Gauss-Newton, and returns to it at the first trouble.
+
+    If that keeps disappointing, it goes on as an energy does, with damped exact Hessians.
+    """
 
     favours_exact: bool
     is_exact: bool
@@ -29,6 +32,8 @@ class Switching:
         allowed = max(3 * self.stand_in_damping, most if self.favours_exact else 0)
         if self.is_exact and needed_damping > allowed:
             self._retreat()
+            # As at a saddle, or for a repulsion, whose Gauss-Newton matrix is zero.
+            self.favours_exact |= self.patience >= _LONGEST_PATIENCE
             return True
         return False
 
