@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch_psqn.closure.calling import Closure
 from torch_psqn.closure.start import Start
 from torch_psqn.closure.tracking import Tracker
+from torch_psqn.operators import projection
 from torch_psqn.operators.assembly import Assembly
 
 X = 0.5 + torch.rand(9, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
@@ -65,3 +66,37 @@ def test_convex_functions_of_affine_ones_keep_their_hessian(backend):
         return (x.diff().cosh() - (x[1:] + 2 * x[:-1]).log()).sum()
 
     torch.testing.assert_close(matrix(loss, "convexified", backend), torch.func.hessian(loss)(X))
+
+
+TABLE = torch.randn(300, 40, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x: (TABLE @ x).cosh().sum(),
+        lambda x: (TABLE[:, :20] @ x.view(20, 2)).logsumexp(1).sum() + x.diff().pow(4).sum(),
+        lambda x: ((TABLE[:, :30] @ x[:30]) * x[30:].repeat(30)).sin().sum(),
+        lambda x: ((x[:, None] - x).square() + 1).reciprocal().sum().log(),
+    ],
+)
+def test_well_filled_sums_are_projected_as_sparse_ones_are(loss, monkeypatch):
+    x = TABLE[0] / 9
+    start = Start(x)
+    tracker = Tracker(Closure(start.bind(loss), start.variables), "auto")
+    with torch.no_grad():
+        tracker.refresh(x)
+        split = tracker.loss
+        assembly = Assembly(split, split.groups)
+        assembly.assemble(split.extend(x), ["exact"] * len(split.groups))
+    dense = projection.Projection(split, assembly.pattern)
+    monkeypatch.setattr(projection, "is_well_filled", lambda _: False)
+    sparse = projection.Projection(split, assembly.pattern)
+    assert dense._dense is not None and sparse._dense is None
+    hessian = torch.autograd.functional.hessian(loss, x)
+    for found in dense, sparse:
+        pattern = found.pattern
+        assert torch.equal(pattern.indices, sparse.pattern.indices)
+        expected = hessian[pattern.rows(), pattern.indices]
+        torch.testing.assert_close(found.values(assembly.values), expected)
+        torch.testing.assert_close(found.diagonal(assembly.values), hessian.diagonal())

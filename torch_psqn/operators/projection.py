@@ -10,6 +10,7 @@ from torch import Tensor
 from ..elements.split_loss import SplitLoss
 from ..kernels.sparse import Pattern, SparseMatrix
 from ..structure.graph.positions import Array
+from .dense_sums import dense_diagonal, dense_product, is_well_filled
 
 # A sum this long, such as a mean, fills a block of the matrix but adds only 1 to its rank.
 _LONG_SUM = 300
@@ -19,13 +20,17 @@ _MOST_LEFT_OUT = 32
 
 def full_matrix(pattern: Pattern, values: Array) -> sp.csr_array:
     """Both triangles, on the host."""
-    parts = values, pattern.indices.numpy(force=True), pattern.indptr.numpy(force=True)
-    upper = sp.csr_array(parts, shape=(pattern.size, pattern.size))
+    upper = _triangle(pattern, values)
     return upper + sp.triu(upper, 1).T
 
 
+def _triangle(pattern: Pattern, values: Array) -> sp.csr_array:
+    parts = values, pattern.indices.numpy(force=True), pattern.indptr.numpy(force=True)
+    return sp.csr_array(parts, shape=(pattern.size, pattern.size))
+
+
 def extension_of(loss: SplitLoss) -> sp.csr_array:
-    return sp.vstack([sp.eye_array(loss.n_variables), loss.internal], format="csr")
+    return sp.vstack([sp.eye_array(loss.n_variables, format="csr"), loss.internal], format="csr")
 
 
 class Projection:
@@ -49,12 +54,19 @@ class Projection:
             if loss.n_variables < left < self.work / 10:
                 self._kept = _emptied(self._extension, is_long)
                 self.work, self.omits_sums = left, True
+        self._dense: Array | None = None
+        if loss.n_variables**2 <= 2 * self.work and not self.omits_sums:
+            self._dense = self.internal.toarray() if is_well_filled(self.internal) else None
 
     def _work(self, widths: Array) -> float:
-        return float(widths[self._rows] @ widths[self._columns])
+        # Not by NumPy's BLAS, whose threads go on spinning and slow down torch's.
+        return float((widths[self._rows] * widths[self._columns]).sum())
 
     def diagonal(self, values: Tensor) -> Tensor:
-        return self._to_diagonal.multiply(values)
+        if self._dense is None:
+            return self._to_diagonal.multiply(values)
+        upper = _triangle(self._source, values.numpy(force=True))
+        return torch.from_numpy(dense_diagonal(upper, self._dense)).to(values)
 
     @cached_property
     def _to_diagonal(self) -> SparseMatrix:
@@ -75,9 +87,13 @@ class Projection:
 
     @cached_property
     def pattern(self) -> Pattern:
-        ones = self._kept.copy()
+        ones, places = self._kept.copy(), np.ones(self._source.nnz)
         ones.data[:] = 1
-        upper = _upper(ones.T @ full_matrix(self._source, np.ones(self._source.nnz)) @ ones)
+        if self._dense is None:
+            upper = _upper(ones.T @ full_matrix(self._source, places) @ ones)
+        else:
+            sums = ones[self._loss.n_variables :].toarray()
+            upper = _upper(sp.csr_array(dense_product(_triangle(self._source, places), sums)))
         indptr, indices = (
             torch.tensor(a, dtype=torch.int32, device="cpu") for a in (upper.indptr, upper.indices)
         )
@@ -86,10 +102,13 @@ class Projection:
         )
 
     def values(self, values: Tensor) -> Tensor:
-        matrix = full_matrix(self._source, values.numpy(force=True))
-        product = (self._kept.T @ matrix @ self._kept).tocsr()
-        product.sort_indices()
-        pattern = self.pattern
+        entries, pattern = values.numpy(force=True), self.pattern
+        product: Array | sp.csr_array
+        if self._dense is None:
+            product = (self._kept.T @ full_matrix(self._source, entries) @ self._kept).tocsr()
+            product.sort_indices()
+        else:
+            product = dense_product(_triangle(self._source, entries), self._dense)
         # Copies, since SciPy sets the flags of its indices, which torch's memory may refuse.
         found = product[
             tuple(a.numpy(force=True).copy() for a in (pattern.rows(), pattern.indices))
