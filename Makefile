@@ -12,7 +12,7 @@ PRINT_DEPENDENCIES := import tomllib; p = tomllib.load(open("pyproject.toml", "r
 # pip leaves bytecode to the first import. Were it not kept, every process would compile torch.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-device lint notebooks install clean always
+.PHONY: demo test test-device lint notebooks figures install clean always
 
 # The kernels do not need torch, so they compile while it downloads.
 demo:
@@ -33,6 +33,10 @@ lint: .venv/pins
 
 notebooks: install
 	"$(BIN)/python" scripts/run_notebooks.py --save
+
+figures: install
+	$(PIP_INSTALL) --constraint requirements.txt --requirement benchmarks/requirements.txt
+	benchmarks/figures.sh "$(DATA)"
 
 install:
 	@$(MAKE) --no-print-directory -j2 .venv/package .venv/pins
