@@ -61,7 +61,7 @@ clean:
 # An editable install: its import hook takes Python files from the tree and kernels from .venv,
 # whatever the working directory. The kept build directory makes a rebuild incremental.
 .venv/package: .venv/tools .venv/sources pyproject.toml CMakeLists.txt $(shell find csrc -type f)
-	@echo "Compiling the native kernels. The first build takes about a minute on two cores."
+	@echo "Compiling the native kernels. The first build takes under two minutes on two cores."
 	$(PIP_INSTALL) --no-build-isolation --no-deps --editable . --config-settings build-dir=.venv/build
 	touch $@
 
