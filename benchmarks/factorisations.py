@@ -9,6 +9,7 @@ CHOLMOD needs scikit-sparse 0.4, and PARDISO needs pypardiso. A peer that is mis
 import argparse
 import importlib
 import importlib.util
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -68,7 +69,10 @@ def cholmod(pattern: Pattern, values: Tensor):
 
 def pardiso(pattern: Pattern, values: Tensor):
     upper, nothing = upper_triangle(pattern, values), np.zeros((pattern.size, 1))
-    solver = importlib.import_module("pypardiso").PyPardisoSolver(mtype=2)
+    module = importlib.import_module("pypardiso")
+    # Each new solver would otherwise search the disk for MKL, on the clock.
+    os.environ["PYPARDISO_MKL_RT"] = module.ps.libmkl._name
+    solver = module.PyPardisoSolver(mtype=2)
 
     def run(phase: int, side: np.ndarray = nothing) -> np.ndarray:
         solver.set_phase(phase)

@@ -9,6 +9,8 @@ fi
 data=$(realpath "$1")
 cd "$(dirname "$0")/.." || exit
 export PATH=$PWD/.venv/bin:$PATH
+# Debian's OpenBLAS takes recent processors for a Pentium 4, which would slow the peers.
+if grep -q avx512bw /proc/cpuinfo; then export OPENBLAS_CORETYPE=SkylakeX; fi
 failures=0
 
 run() {
@@ -22,7 +24,7 @@ measure() {
     run python benchmarks/race_ipopt.py --scaling
     run python benchmarks/nist.py "$data/nist"
     run python benchmarks/sensitivity.py "$data"
-    run python benchmarks/factorisations.py --data "$data"
+    run env OMP_NUM_THREADS=1 OMP_THREAD_LIMIT=1 python benchmarks/factorisations.py --data "$data"
     run python benchmarks/kernels.py --data "$data"
     for name in many_fits dense pypose_graph partition scaling steps paper_profiles paper_limit; do
         run python benchmarks/$name.py

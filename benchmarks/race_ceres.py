@@ -9,6 +9,7 @@ ones and with those that were best on that file. It needs cmake and Debian's lib
 
 import argparse
 import math
+import os
 import statistics
 import subprocess
 import time
@@ -32,6 +33,8 @@ FILES = {
     "cubicle": "g2o/cubicle.g2o",
     "ladybug": "bal/problem-49-7776-pre.txt",
 }
+# CHOLMOD and the BLAS start threads of their own, whatever Ceres is told.
+_ONE_THREAD = {"OMP_THREAD_LIMIT": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 class Settings(NamedTuple):
@@ -65,7 +68,8 @@ def seconds(file: Path, target: float, cap: float, settings: Settings | None = N
     *names, one_thread = settings or usual_settings(file)
     driver = BUILD / ("pose_graph" if file.suffix == ".g2o" else "bundle_adjustment")
     command = [driver, file, target, 1 if one_thread else torch.get_num_threads(), cap, *names]
-    run = subprocess.run(list(map(str, command)), capture_output=True, text=True)
+    environment = os.environ | (_ONE_THREAD if one_thread else {})
+    run = subprocess.run(list(map(str, command)), capture_output=True, text=True, env=environment)
     if run.returncode:
         print(f"  Ceres failed: {run.stderr.strip()}")
         return math.inf
