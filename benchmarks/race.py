@@ -105,10 +105,13 @@ def print_cells(name: str, cells: list[str]) -> None:
 
 def print_summary(results: dict[str, Times], cap: float) -> None:
     print(f"\n-: target not reached; the cap is {cap:g} s")
-    ratios = [ratio[0] for times in results.values() if (ratio := speedup(times, cap))]
-    if ratios:
+    if found := [ratio for times in results.values() if (ratio := speedup(times, cap))]:
+        ratios, are_bounds = zip(*found, strict=True)
         mean = statistics.geometric_mean(ratios) if all(ratios) else 0.0
-        print(f"geometric mean {mean:.1f}, worst {min(ratios):.1f}")
+        worst, is_bound = min(found)
+        print(
+            f"geometric mean {'>' * any(are_bounds)}{mean:.1f}, worst {'>' * is_bound}{worst:.1f}"
+        )
     for name, times in results.items():
         if "ceres" in times:
             ratio = times.get("psqn", math.nan) / times["ceres"]
