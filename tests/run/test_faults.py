@@ -1,5 +1,6 @@
 """After an exception, Ctrl-C or a NaN, nothing is lost."""
 
+import gc
 import io
 import os
 import signal
@@ -79,6 +80,7 @@ def test_ctrl_c_anywhere_leaves_an_accepted_point_and_a_working_optimizer(method
     for _ in range(2):
         optimizer.step(chain.closure)
         accepted.append(chain.u.tolist())
+    gc.collect()  # The number of calls may grow with the custom functions that are alive.
     chain, optimizer = prepared()
     calls = interrupted(lambda: optimizer.step(chain.closure), None)
     for at in range(1, calls, calls // 20 + 1):

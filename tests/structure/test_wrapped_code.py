@@ -11,6 +11,7 @@ from torch.func import hessian, jacfwd, jvp, vmap
 from torch.utils.checkpoint import checkpoint
 
 from torch_psqn import PSQN, StructureWarning, minimize, partition
+from torch_psqn.structure.record import torch_internals
 
 N = 12
 DATA = random(N, seed=5)
@@ -250,3 +251,13 @@ def test_torch_is_left_as_it_was():
     with pytest.raises(ZeroDivisionError):
         partition(lambda x: sine(x).sum() * (1 / 0), DATA)
     assert state() == before
+
+
+def test_ctrl_c_while_torch_is_being_patched_leaves_custom_functions_in_sight(monkeypatch):
+    def interrupted():
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(torch_internals, "_forward_replacements", interrupted)
+        partition(chain(Once.apply), DATA)
+    assert split_quietly(chain(lambda x: Once.apply(x)), DATA).stats.max_size == 2

@@ -140,26 +140,31 @@ class _Patches:
     """In place while any thread records. The other threads pass straight through them."""
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users: set[object] = set()
         self._lasting = list(_replacements())
-        self._old: list[tuple[type, str, Any]] = []
+        self._old: dict[tuple[type, str], Any] = {}
 
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            if self._users == 1:
-                patches = [*self._lasting, *_forward_replacements()]
-                self._old = [(owner, name, vars(owner).get(name)) for owner, name, _ in patches]
-                for owner, name, new in patches:
-                    setattr(owner, name, new)
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                while self._old:
-                    owner, name, old = self._old.pop()
-                    delattr(owner, name) if old is None else setattr(owner, name, old)
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        user = object()
+        try:  # Ctrl-C may come while they are half in place.
+            with self._lock:
+                self._users.add(user)
+                for owner, name, new in (*self._lasting, *_forward_replacements()):
+                    if (owner, name) not in self._old:
+                        self._old[owner, name] = vars(owner).get(name)
+                        setattr(owner, name, new)
+            yield
+        finally:
+            with self._lock:
+                self._users.discard(user)
+                while self._old and not self._users:
+                    (owner, name), old = self._old.popitem()
+                    if old is not None:
+                        setattr(owner, name, old)
+                    elif name in vars(owner):
+                        delattr(owner, name)
 
 
 _patches = _Patches()
@@ -170,7 +175,7 @@ def intercepting(handler: Handler) -> Iterator[None]:
     """Pass this thread's calls of custom autograd functions to `handler`, and run scripts cold."""
     token = _handler.set(handler)
     try:
-        with _patches:
+        with _patches.applied():
             yield
     finally:
         _handler.reset(token)
