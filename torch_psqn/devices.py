@@ -1,6 +1,5 @@
 """How the arithmetic of a device differs from the CPU's."""
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
@@ -8,11 +7,12 @@ from typing import Any
 
 import torch
 
+from .shared_changes import SharedChanges
+
 _SHORT_FORMATS = ("tf32", "bf16")
 # cusolverDnXsyevBatched fails from about 32,000: https://github.com/mujocolab/mjlab/pull/732
 _LARGEST_EIGH_BATCH = 2**14
-_lock, _undo = threading.Lock(), ExitStack()
-_visitors: set[object] = set()
+_switches = SharedChanges()
 
 
 @cache
@@ -54,18 +54,8 @@ def full_precision() -> Iterator[None]:
 
     The switches are the process's own, so the last thread to leave sets them back.
     """
-    visitor = object()
-    try:
-        with _lock:
-            _visitors.add(visitor)
-            if len(_visitors) == 1:
-                _switch_off_short_formats(_undo)
+    with _switches.held([("precision", _switch_off_short_formats)]):
         yield
-    finally:
-        with _lock:
-            _visitors.discard(visitor)
-            if not _visitors:
-                _undo.close()
 
 
 def _switch_off_short_formats(undo: ExitStack) -> None:

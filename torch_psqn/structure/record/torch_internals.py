@@ -3,10 +3,9 @@
 None is needed for the import. If one has gone, `missing_names` says so, and nothing is recorded.
 """
 
-import threading
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import partial, partialmethod, wraps
 from pkgutil import resolve_name
@@ -16,6 +15,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+
+from ...shared_changes import Change, SharedChanges
 
 missing_names: list[str] = []
 
@@ -136,38 +137,26 @@ def _replacements() -> Iterator[tuple[type, str, Any]]:
         yield kind, "__call__", partialmethod(partial(_call_script, kind.__call__))
 
 
-class _Patches:
-    """In place while any thread records. The other threads pass straight through them."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users: set[object] = set()
-        self._lasting = list(_replacements())
-        self._old: dict[tuple[type, str], Any] = {}
-
-    @contextmanager
-    def applied(self) -> Iterator[None]:
-        user = object()
-        try:  # Ctrl-C may come while they are half in place.
-            with self._lock:
-                self._users.add(user)
-                for owner, name, new in (*self._lasting, *_forward_replacements()):
-                    if (owner, name) not in self._old:
-                        self._old[owner, name] = vars(owner).get(name)
-                        setattr(owner, name, new)
-            yield
-        finally:
-            with self._lock:
-                self._users.discard(user)
-                while self._old and not self._users:
-                    (owner, name), old = self._old.popitem()
-                    if old is not None:
-                        setattr(owner, name, old)
-                    elif name in vars(owner):
-                        delattr(owner, name)
+_LASTING_REPLACEMENTS = list(_replacements())
+# In place while any thread records. The other threads pass straight through them.
+_patched = SharedChanges()
 
 
-_patches = _Patches()
+def _patches() -> Iterator[tuple[Hashable, Change]]:
+    for owner, name, new in (*_LASTING_REPLACEMENTS, *_forward_replacements()):
+        yield (owner, name), partial(_patch, owner, name, new)
+
+
+def _patch(owner: type, name: str, new: Any, undo: ExitStack) -> None:
+    undo.callback(_restore, owner, name, vars(owner).get(name))
+    setattr(owner, name, new)
+
+
+def _restore(owner: type, name: str, old: Any) -> None:
+    if old is not None:
+        setattr(owner, name, old)
+    elif name in vars(owner):
+        delattr(owner, name)
 
 
 @contextmanager
@@ -175,7 +164,7 @@ def intercepting(handler: Handler) -> Iterator[None]:
     """Pass this thread's calls of custom autograd functions to `handler`, and run scripts cold."""
     token = _handler.set(handler)
     try:
-        with _patches.applied():
+        with _patched.held(_patches()):
             yield
     finally:
         _handler.reset(token)
