@@ -92,10 +92,14 @@ def speedup(times: Times, cap: float) -> tuple[float, bool] | None:
     return min(cap, *peers) / times["psqn"], math.isinf(min(peers))
 
 
+def shown(ratio: float, is_bound: bool) -> str:
+    return f"{'>' * is_bound}{ratio:.1f}"
+
+
 def print_row(name: str, times: Times, cap: float) -> None:
     cells = ["-" if math.isinf(t) else f"{t:.2f}" for s, t in times.items() if s != "ceres"]
     if ratio := speedup(times, cap):
-        cells.append(f"{'>' * ratio[1]}{ratio[0]:.1f}")
+        cells.append(shown(*ratio))
     print_cells(name, cells)
 
 
@@ -108,10 +112,7 @@ def print_summary(results: dict[str, Times], cap: float) -> None:
     if found := [ratio for times in results.values() if (ratio := speedup(times, cap))]:
         ratios, are_bounds = zip(*found, strict=True)
         mean = statistics.geometric_mean(ratios) if all(ratios) else 0.0
-        worst, is_bound = min(found)
-        print(
-            f"geometric mean {'>' * any(are_bounds)}{mean:.1f}, worst {'>' * is_bound}{worst:.1f}"
-        )
+        print(f"geometric mean {shown(mean, any(are_bounds))}, worst {shown(*min(found))}")
     for name, times in results.items():
         if "ceres" in times:
             ratio = times.get("psqn", math.nan) / times["ceres"]
